@@ -1,0 +1,10 @@
+from ._version import __version__ as __version__
+from .data.market import Market as Market
+from .data.read import read_market as read_market
+from .errors import BayesmatchError as BayesmatchError
+from .errors import BayesmatchWarning as BayesmatchWarning
+from .errors import ConvergenceError as ConvergenceError
+from .errors import DataError as DataError
+from .errors import NotIdentifiedError as NotIdentifiedError
+from .errors import SpecificationError as SpecificationError
+from .errors import StorageError as StorageError

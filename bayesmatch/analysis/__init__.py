@@ -1,0 +1,1 @@
+"""Functions of a fit: outcomes, counterfactuals, comparison and checks."""

@@ -1,0 +1,1 @@
+"""Markets, the files they are read from, and survey designs."""

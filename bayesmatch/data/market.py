@@ -1,0 +1,150 @@
+"""The market: who married whom and who stayed single, by type, in one or more markets."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_COUNTS = {
+    "couples": ("market", "man", "woman"),
+    "single_men": ("market", "man"),
+    "single_women": ("market", "woman"),
+}
+_WEIGHTS = ("couple_weight", "single_weight")
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Households by type, as `read_market` returns them.
+
+    Attributes
+    ----------
+    man_types, woman_types : DataFrame
+        One row for each type, sorted, with columns ``man_<attribute>`` or ``woman_<attribute>``.
+        A column is numeric, boolean, text, or an ordered categorical.
+    markets : DataFrame
+        One row for each market, sorted: its label in ``market``, and any ``market_<attribute>``.
+    couples : ndarray, shape (markets, man types, woman types)
+    single_men : ndarray, shape (markets, man types)
+    single_women : ndarray, shape (markets, woman types)
+        Counts in the units of the input table. A type absent from a market has zeros.
+    couple_weight, single_weight : ndarray, shape (markets,)
+        How many households of the table one sampled household stands for.
+    design : {"counts", "sample_size", "weights"}
+        Where those weights come from.
+    has_singles : bool
+        False for a sample of couples only, whose singles are stored as zeros.
+    notes : tuple of str
+        What the reader left out or reinterpreted, with counts.
+    """
+
+    man_types: pd.DataFrame
+    woman_types: pd.DataFrame
+    markets: pd.DataFrame
+    couples: np.ndarray
+    single_men: np.ndarray
+    single_women: np.ndarray
+    couple_weight: np.ndarray
+    single_weight: np.ndarray
+    design: Literal["counts", "sample_size", "weights"] = "counts"
+    has_singles: bool = True
+    notes: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of markets, of men's types and of women's types."""
+        return len(self.markets), len(self.man_types), len(self.woman_types)
+
+    @property
+    def men(self) -> np.ndarray:
+        """Men of each type, married or not, shape (markets, man types)."""
+        return self.single_men + self.couples.sum(axis=2)
+
+    @property
+    def women(self) -> np.ndarray:
+        """Women of each type, married or not, shape (markets, woman types)."""
+        return self.single_women + self.couples.sum(axis=1)
+
+    @property
+    def attributes(self) -> dict[str, pd.DataFrame]:
+        """The table of attributes along each dimension."""
+        return {"market": self.markets, "man": self.man_types, "woman": self.woman_types}
+
+    @cached_property
+    def coords(self) -> dict[str, tuple[str, np.ndarray]]:
+        """xarray coordinates: a label along each dimension, and every attribute beside it."""
+        coords = {}
+        for dim, table in self.attributes.items():
+            columns = {name: _plain(table[name]) for name in table}
+            if dim not in columns:
+                columns[dim] = _labels(list(columns.values()))
+            coords |= {name: (dim, values) for name, values in columns.items()}
+        return coords
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the sample: equal for markets with the same counts and design."""
+        digest = hashlib.sha256(repr((self.shape, self.has_singles)).encode())
+        for name in (*_COUNTS, *_WEIGHTS):
+            # Single precision, so that the order in which weights were summed rarely matters.
+            digest.update(np.asarray(getattr(self, name), dtype="<f4").tobytes())
+        return digest.hexdigest()
+
+    def to_dataset(self) -> xr.Dataset:
+        """Everything in this market as a Dataset that netCDF can hold."""
+        tables = {
+            dim: {name: _column_to_json(table[name]) for name in table}
+            for dim, table in self.attributes.items()
+        }
+        about = {"design": self.design, "has_singles": self.has_singles, "notes": self.notes}
+        return xr.Dataset(
+            {name: (dims, getattr(self, name)) for name, dims in _COUNTS.items()}
+            | {name: ("market", getattr(self, name)) for name in _WEIGHTS},
+            coords=self.coords,
+            attrs={"description": json.dumps(about | {"attributes": tables})},
+        )
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "Market":
+        """The inverse of `to_dataset`."""
+        about = json.loads(dataset.attrs["description"])
+        tables = {
+            dim: pd.DataFrame({name: _column_from_json(column) for name, column in table.items()})
+            for dim, table in about["attributes"].items()
+        }
+        return cls(
+            man_types=tables["man"],
+            woman_types=tables["woman"],
+            markets=tables["market"],
+            **{name: dataset[name].to_numpy() for name in (*_COUNTS, *_WEIGHTS)},
+            design=about["design"],
+            has_singles=about["has_singles"],
+            notes=tuple(about["notes"]),
+        )
+
+
+def _plain(column: pd.Series) -> np.ndarray:
+    values = np.asarray(column.tolist())
+    return values.astype(object) if values.dtype.kind == "U" else values
+
+
+def _labels(columns: list[np.ndarray]) -> np.ndarray:
+    if len(columns) == 1:
+        return columns[0]
+    return np.array([", ".join(map(str, row)) for row in zip(*columns, strict=True)], dtype=object)
+
+
+def _column_to_json(column: pd.Series) -> dict[str, Any]:
+    order = column.cat.categories.tolist() if hasattr(column, "cat") else None
+    return {"values": column.tolist(), "order": order}
+
+
+def _column_from_json(column: dict[str, Any]) -> Any:
+    if column["order"] is None:
+        return column["values"]
+    return pd.Categorical(column["values"], column["order"], ordered=True)

@@ -1,0 +1,1 @@
+"""Bargaining frontiers and taste models, one family a file."""

@@ -1,0 +1,1 @@
+"""From a specification to a posterior: formulas, priors, the likelihood, sampling, storage."""

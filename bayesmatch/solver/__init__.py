@@ -1,0 +1,1 @@
+"""The equilibrium: compiled kernels, their PyTensor Ops, `solve` and `equilibrium`."""
