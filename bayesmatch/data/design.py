@@ -1,0 +1,127 @@
+"""Survey designs: how many households of the table one sampled household stands for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmatch.data.market import Market
+from bayesmatch.data.rows import Notes, figure, listing, present, tidy
+from bayesmatch.errors import DataError, SpecificationError, suggest
+
+MAX_EFFECTIVE_SAMPLE = 1e9
+LARGEST_ORDINARY_SAMPLE = 1_000_000
+
+
+def with_weights(market: Market, households: pd.DataFrame, in_market: np.ndarray) -> Market:
+    """Set Σw² / Σw, within each market's couples and within its singles.
+
+    A weighted total divided by this ratio has the variance of a count.
+    """
+    has_man, has_woman = present(households)
+    count = households["count"].to_numpy()
+    squares = households["sum_sq_weights"].to_numpy()
+    ratios = []
+    for kind in (has_man & has_woman, has_man ^ has_woman):
+        # Negative rows only take married people out of the available ones.
+        rows = kind & (count > 0)
+        total, total_squares = (
+            np.bincount(in_market[rows], values[rows], len(market.markets))
+            for values in (count, squares)
+        )
+        ratios.append(total_squares / np.where(total > 0, total, np.nan))
+    couple, single = ratios
+    return replace(
+        market,
+        couple_weight=np.where(np.isnan(couple), single, couple),
+        single_weight=np.where(np.isnan(single), couple, single),
+        design="weights",
+    )
+
+
+def with_sample_size(market: Market, sample_size: Any, notes: Notes) -> Market:
+    """Set the table's total over the sample size, for couples and singles alike."""
+    totals = _households(market)
+    if isinstance(sample_size, Mapping):
+        weight = totals / _by_market(sample_size, market)
+    else:
+        weight = np.full(len(totals), totals.sum() / _size(sample_size))
+        if len(totals) > 1:
+            notes.add(
+                f"sample_size is taken as the total over the {len(totals)} markets, all sampled "
+                "at one rate. To give one for each, map market labels to sizes."
+            )
+    return replace(market, couple_weight=weight, single_weight=weight.copy(), design="sample_size")
+
+
+def _by_market(sizes: Mapping[Any, Any], market: Market) -> np.ndarray:
+    # Compared as text, because the keys of a TOML table are text even when labels are years.
+    given = {str(tidy(label)): size for label, size in sizes.items()}
+    labels = [str(tidy(label)) for label in market.markets["market"].tolist()]
+    if unknown := [label for label in given if label not in labels]:
+        raise SpecificationError(
+            f"sample_size names the market {unknown[0]!r}, which is not among those read. "
+            f"{suggest(unknown[0], labels)}"
+        )
+    if absent := [label for label in labels if label not in given]:
+        raise SpecificationError(
+            f"sample_size has no entry for {listing(absent)}. Give one for every market."
+        )
+    return np.array([_size(given[label]) for label in labels])
+
+
+def _size(size: Any) -> float:
+    if isinstance(size, bool) or not isinstance(size, Real) or not 1 <= float(size) < np.inf:
+        raise SpecificationError(
+            f"sample_size is {size!r}. Give the number of households sampled, at least 1, or a "
+            "mapping from market labels to such numbers."
+        )
+    return float(size)
+
+
+def _households(market: Market) -> np.ndarray:
+    return market.men.sum(axis=1) + market.single_women.sum(axis=1)
+
+
+def warn_if_weighted(market: Market, notes: Notes) -> None:
+    """Warn if counts that came with no design look like weighted totals."""
+    parts = (market.couples, market.single_men, market.single_women)
+    counts = np.unique(np.concatenate([part[part > 0] for part in parts]))
+    largest = _households(market).max()
+    if not np.allclose(counts, counts.round(), rtol=0, atol=1e-6):
+        sign = "some are not whole numbers"
+    elif largest > LARGEST_ORDINARY_SAMPLE:
+        sign = f"a market has {figure(largest)} households"
+    # Twenty different counts share a factor by chance less than once in a million.
+    elif len(counts) >= 20 and (factor := np.gcd.reduce(counts.round().astype(np.int64))) > 1:
+        sign = f"all are multiples of {factor}"
+    else:
+        return
+    notes.add(
+        f"The counts look like weighted totals ({sign}), but each is taken as that many sampled "
+        "households, which would misstate the uncertainty. Give sample_size, or a weight or "
+        "sum_sq_weights column. If they are true counts, set true_counts=True.",
+        warn=True,
+    )
+
+
+def effective_sample(market: Market) -> float:
+    """The number of equally weighted households that would be as informative as the table."""
+    singles = market.single_men.sum(axis=1) + market.single_women.sum(axis=1)
+    couples = market.couples.sum(axis=(1, 2))
+    return float(np.sum(couples / market.couple_weight + singles / market.single_weight))
+
+
+def check_effective_sample(market: Market) -> None:
+    """Refuse a sample too large to be real, or too small to hold one household."""
+    size = effective_sample(market)
+    if not 1 - 1e-9 <= size < MAX_EFFECTIVE_SAMPLE:
+        raise DataError(
+            f"The effective sample is {size:.4g} households; it must be at least 1 and below "
+            f"{figure(MAX_EFFECTIVE_SAMPLE)}. If the counts are weighted totals or shares, give "
+            "the number of households sampled as sample_size, or check the weight or "
+            "sum_sq_weights column."
+        )

@@ -1,0 +1,107 @@
+"""The working table of the readers, and how they report on its rows.
+
+Every input is turned into a household table whose index holds the row numbers of the source. The
+columns below travel with it; their names start with a dot so that no user's column is mistaken
+for one.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmatch.errors import DataError
+
+SIDES = ("man", "woman")
+PLURAL = {"man": "men", "woman": "women"}
+
+ORIGIN = ".origin"  # The name of the file or argument that the row came from.
+WIFE_ROW = ".wife_row"  # In person records, the second row of a couple.
+PRESENT = {"man": ".has_man", "woman": ".has_woman"}
+OWN_WEIGHT = {"man": ".man_weight", "woman": ".woman_weight"}
+FAULT = ".fault"  # What is wrong with the row, held back until it is known to pass the filter.
+
+
+@dataclass
+class Notes:
+    """What was left out or reinterpreted. `warnings` holds the part the user did not ask for."""
+
+    all: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, message: str, *, warn: bool = False) -> None:
+        """Record a message once."""
+        if message not in self.all:
+            self.all.append(message)
+            if warn:
+                self.warnings.append(message)
+
+
+def constant(text: str, length: int) -> pd.Categorical:
+    """A column that repeats one text, at a byte a row."""
+    return pd.Categorical.from_codes(np.zeros(length, dtype=np.int8), pd.Index([text]))
+
+
+def prefixed(frame: pd.DataFrame, prefix: str) -> list[str]:
+    """The attribute columns of ``"man"``, ``"woman"`` or ``"market"``."""
+    return [name for name in frame if name.startswith(f"{prefix}_")]
+
+
+def present(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each household has a man, and whether it has a woman."""
+    return frame[PRESENT["man"]].to_numpy(), frame[PRESENT["woman"]].to_numpy()
+
+
+def group(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct rows: each row's number, and the position of each number's first row."""
+    codes = np.zeros(len(frame), dtype=np.int64)
+    for position, name in enumerate(frame):
+        column, distinct = pd.factorize(frame[name], use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + column)[0] if position else column
+    # Numbers are given in order of appearance, so a first row is one that sets a new maximum.
+    return codes, np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+def amount(number: float, noun: str, plural: str = "") -> str:
+    """A number with its noun: ``1 row``, ``1,200 rows``."""
+    return f"{figure(number)} {noun if number == 1 else plural or noun + 's'}"
+
+
+def figure(number: float) -> str:
+    """A count as people write it."""
+    whole = number == round(number) or abs(number) >= 1000
+    return f"{number:,.0f}" if whole and abs(number) < 1e15 else f"{number:.4g}"
+
+
+def listing(values: Any, limit: int = 5) -> str:
+    """The first few values, quoted if they are text."""
+    values = pd.Series(values)
+    shown = ", ".join(repr(tidy(value))[:60] for value in values.iloc[:limit].tolist())
+    return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+
+
+def tidy(value: Any) -> Any:
+    """A whole number as an integer, though it was stored as a float; anything else unchanged."""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return int(value) if whole else value
+
+
+def name_rows(frame: pd.DataFrame, mask: Any) -> str:
+    """Where some rows came from: ``rows 4, 9 of households.csv``."""
+    places = []
+    chosen = frame.loc[np.asarray(mask), frame.columns.intersection([ORIGIN, WIFE_ROW])]
+    for origin, part in chosen.groupby(ORIGIN, observed=True):
+        rows = part.index.to_series()
+        if WIFE_ROW in part:
+            pairs = np.column_stack([rows.to_numpy(), part[WIFE_ROW].to_numpy()])
+            rows = pd.Series(pairs.ravel())
+        rows = rows.drop_duplicates()
+        places.append(f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)} of {origin}")
+    return " and ".join(places)
+
+
+def refuse(frame: pd.DataFrame, mask: Any, found: str, remedy: str) -> None:
+    """Raise a `DataError` that names the marked rows, if there are any."""
+    if np.any(mask):
+        raise DataError(f"{found} in {name_rows(frame, mask)}. {remedy}")
