@@ -19,3 +19,26 @@ def shared_file(name):
 def us_1970():
     """The table of Galichon and Salanié (2022), with their sample size."""
     return read_market(shared_file("us_1970/households.csv"), sample_size=75_265)
+
+
+def four_markets(max_age=40, only=None):
+    """1970 and 1980, reform and non-reform states, with their survey weights.
+
+    `only` is a market's label, such as "1970_nonreform", or a list of them. As in the published
+    table, someone whose spouse is older than `max_age` counts as single.
+    """
+    where = [f"age <= {max_age}"]
+    if only is not None:
+        where.append(f"market in {[only] if isinstance(only, str) else list(only)}")
+    return read_market(
+        shared_file("us_four_markets/couples.csv"),
+        available=shared_file("us_four_markets/people.csv"),
+        rename={
+            "husband_age": "man_age",
+            "wife_age": "woman_age",
+            "weighted": "count",
+            "available_sum_sq_weights": "sum_sq_weights",
+        },
+        where=where,
+        spouse_outside="single",
+    )

@@ -9,14 +9,46 @@ import numpy as np
 import pandas as pd
 
 from bayesmatch.data.market import Market
-from bayesmatch.data.rows import Notes, figure, listing, present, tidy
+from bayesmatch.data.options import Options
+from bayesmatch.data.rows import Notes, figure, listing, present, refuse, tidy
 from bayesmatch.errors import DataError, SpecificationError, suggest
 
 MAX_EFFECTIVE_SAMPLE = 1e9
 LARGEST_ORDINARY_SAMPLE = 1_000_000
 
 
-def with_weights(market: Market, households: pd.DataFrame, in_market: np.ndarray) -> Market:
+def apply(
+    market: Market, households: pd.DataFrame, in_market: np.ndarray, options: Options, notes: Notes
+) -> Market:
+    """The market under the design that the options or the table's columns state."""
+    sample_size = options.sample_size
+    if sample_size is None and "sample_size" in households:
+        sizes = households["sample_size"].groupby(in_market)
+        refuse(
+            households,
+            households["sample_size"].fillna(0) != sizes.transform("first"),
+            "sample_size is missing, or differs from the first in its market,",
+            "Give each row the number of households sampled in its whole market.",
+        )
+        sample_size = dict(zip(market.markets["market"].tolist(), sizes.first(), strict=True))
+    if sample_size is not None:
+        if "sum_sq_weights" in households:
+            notes.add("The weights give the totals, and sample_size gives their precision.")
+        if options.where:
+            notes.add(
+                "sample_size is taken as the number of sampled households that meet where.",
+                warn=options.sample_size is None,
+            )
+        market = _with_sample_size(market, sample_size, notes)
+    elif "sum_sq_weights" in households:
+        market = _with_weights(market, households, in_market)
+    _check_effective_sample(market)
+    if market.design == "counts" and not options.true_counts:
+        _warn_if_weighted(market, notes)
+    return market
+
+
+def _with_weights(market: Market, households: pd.DataFrame, in_market: np.ndarray) -> Market:
     """Set Σw² / Σw, within each market's couples and within its singles.
 
     A weighted total divided by this ratio has the variance of a count.
@@ -42,7 +74,7 @@ def with_weights(market: Market, households: pd.DataFrame, in_market: np.ndarray
     )
 
 
-def with_sample_size(market: Market, sample_size: Any, notes: Notes) -> Market:
+def _with_sample_size(market: Market, sample_size: Any, notes: Notes) -> Market:
     """Set the table's total over the sample size, for couples and singles alike."""
     totals = _households(market)
     if isinstance(sample_size, Mapping):
@@ -86,7 +118,7 @@ def _households(market: Market) -> np.ndarray:
     return market.men.sum(axis=1) + market.single_women.sum(axis=1)
 
 
-def warn_if_weighted(market: Market, notes: Notes) -> None:
+def _warn_if_weighted(market: Market, notes: Notes) -> None:
     """Warn if counts that came with no design look like weighted totals."""
     parts = (market.couples, market.single_men, market.single_women)
     counts = np.unique(np.concatenate([part[part > 0] for part in parts]))
@@ -108,16 +140,9 @@ def warn_if_weighted(market: Market, notes: Notes) -> None:
     )
 
 
-def effective_sample(market: Market) -> float:
-    """The number of equally weighted households that would be as informative as the table."""
-    singles = market.single_men.sum(axis=1) + market.single_women.sum(axis=1)
-    couples = market.couples.sum(axis=(1, 2))
-    return float(np.sum(couples / market.couple_weight + singles / market.single_weight))
-
-
-def check_effective_sample(market: Market) -> None:
+def _check_effective_sample(market: Market) -> None:
     """Refuse a sample too large to be real, or too small to hold one household."""
-    size = effective_sample(market)
+    size = market.effective_sample_size
     if not 1 - 1e-9 <= size < MAX_EFFECTIVE_SAMPLE:
         raise DataError(
             f"The effective sample is {size:.4g} households; it must be at least 1 and below "

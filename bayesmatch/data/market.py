@@ -4,11 +4,14 @@ import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
+from textwrap import fill
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from bayesmatch.data.rows import amount, figure, listing
 
 _COUNTS = {
     "couples": ("market", "man", "woman"),
@@ -18,7 +21,7 @@ _COUNTS = {
 _WEIGHTS = ("couple_weight", "single_weight")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Market:
     """Households by type, as `read_market` returns them.
 
@@ -71,6 +74,13 @@ class Market:
         return self.single_women + self.couples.sum(axis=1)
 
     @property
+    def effective_sample_size(self) -> float:
+        """The number of equally weighted households that would be as informative, in all."""
+        singles = self.single_men.sum(axis=1) + self.single_women.sum(axis=1)
+        couples = self.couples.sum(axis=(1, 2))
+        return float(np.sum(couples / self.couple_weight + singles / self.single_weight))
+
+    @property
     def attributes(self) -> dict[str, pd.DataFrame]:
         """The table of attributes along each dimension."""
         return {"market": self.markets, "man": self.man_types, "woman": self.woman_types}
@@ -78,7 +88,7 @@ class Market:
     @cached_property
     def coords(self) -> dict[str, tuple[str, np.ndarray]]:
         """xarray coordinates: a label along each dimension, and every attribute beside it."""
-        coords = {}
+        coords: dict[str, tuple[str, np.ndarray]] = {}
         for dim, table in self.attributes.items():
             columns = {name: _plain(table[name]) for name in table}
             if dim not in columns:
@@ -94,6 +104,57 @@ class Market:
             # Single precision, so that the order in which weights were summed rarely matters.
             digest.update(np.asarray(getattr(self, name), dtype="<f4").tobytes())
         return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        possible = (self.men > 0)[:, :, None] & (self.women > 0)[:, None, :]
+        singles = f"{figure(self.single_men.sum())} men, {figure(self.single_women.sum())} women"
+        lines = {
+            "markets": f"{len(self.markets):,}: {listing(self.markets['market'], 6)}",
+            "men": _describe_types(self.man_types),
+            "women": _describe_types(self.woman_types),
+            "couples": figure(self.couples.sum()),
+            "singles": singles if self.has_singles else "not observed (couples only)",
+            "empty cells": f"{(self.couples[possible] == 0).sum():,} of {possible.sum():,}",
+            "design": self._describe_design(),
+            "effective sample": amount(round(self.effective_sample_size), "household"),
+        }
+        text = ["Market", *(f"  {name:<18}{value}" for name, value in lines.items())]
+        notes = [fill(n, 100, initial_indent="  - ", subsequent_indent="    ") for n in self.notes]
+        return "\n".join(text + (["Notes", *notes] if notes else []))
+
+    def _describe_design(self) -> str:
+        if self.design == "counts":
+            return "plain counts"
+        if self.design == "sample_size":
+            return f"sample size; a sampled household stands for {_span(self.couple_weight)}"
+        single = f", a single for {_span(self.single_weight)}" if self.has_singles else ""
+        return f"survey weights; a sampled couple stands for {_span(self.couple_weight)}{single}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """The household table, with a row for every cell, that `read_market` reads back.
+
+        The design travels in a ``sample_size`` or ``sum_sq_weights`` column. The options
+        ``couples_only`` and ``true_counts`` must be given again.
+        """
+        _, men, women = self.shape
+        # The singles go in a last row and column, where the absent partner's attributes are blank.
+        counts = np.pad(self.couples, ((0, 0), (0, 1), (0, 1)))
+        counts[:, :men, women], counts[:, men, :women] = self.single_men, self.single_women
+        market, man, woman = np.indices(counts.shape).reshape(3, -1)
+        couple = (man < men) & (woman < women)
+        places = zip(self.attributes.values(), (market, man, woman), strict=True)
+        frame = pd.concat(
+            [_nullable(table).reindex(rows).reset_index(drop=True) for table, rows in places],
+            axis=1,
+        )
+        frame["count"] = counts.ravel()
+        if self.design == "sample_size":
+            frame["sample_size"] = (counts.sum(axis=(1, 2)) / self.couple_weight)[market]
+        elif self.design == "weights":
+            weight = np.where(couple, self.couple_weight[market], self.single_weight[market])
+            frame["sum_sq_weights"] = frame["count"] * weight
+        keep = (man < men) | (woman < women) if self.has_singles else couple
+        return frame[keep].reset_index(drop=True)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in this market as a Dataset that netCDF can hold."""
@@ -126,6 +187,26 @@ class Market:
             has_singles=about["has_singles"],
             notes=tuple(about["notes"]),
         )
+
+
+def _describe_types(table: pd.DataFrame) -> str:
+    parts = []
+    for name, column in table.items():
+        values = column.drop_duplicates().sort_values()
+        if values.dtype.kind in "if" and len(values) > 4:
+            parts.append(f"{name} {values.iloc[0]:g} to {values.iloc[-1]:g}")
+        else:
+            parts.append(f"{name} {listing(values, 6)}")
+    return f"{amount(len(table), 'type')}: {'; '.join(parts)}"
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(map(figure, (values.min(), values.max()))))
+
+
+def _nullable(table: pd.DataFrame) -> pd.DataFrame:
+    """Whole numbers in a dtype that keeps them whole beside blanks."""
+    return table.astype(dict.fromkeys(table.select_dtypes("integer"), "Int64"))
 
 
 def _plain(column: pd.Series) -> np.ndarray:

@@ -1,47 +1,191 @@
-"""`read_market`: the one way in for data."""
+"""`read_market`: the one way in for data, whatever its shape."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayesmatch.data import design
+from bayesmatch.data.attributes import apply_bins, apply_order, warn_of_lookalikes
+from bayesmatch.data.columns import Reader
+from bayesmatch.data.files import load
+from bayesmatch.data.households import add_people, read_households, type_columns
 from bayesmatch.data.market import Market
-from bayesmatch.data.rows import ORIGIN, PRESENT, SIDES, Notes, constant, prefixed, refuse
+from bayesmatch.data.matrices import arrays_as_households, crosstab_as_households
+from bayesmatch.data.options import Options, is_list
+from bayesmatch.data.persons import read_persons
+from bayesmatch.data.rows import PLURAL, listing, market_columns
+from bayesmatch.data.selection import drop_unusable, select
 from bayesmatch.data.tabulate import tabulate
-from bayesmatch.errors import warn
+from bayesmatch.errors import DataError, SpecificationError, warn
 
 FILE_OPTIONS = ("source", "available", "singles")
-"""The arguments of `read_market` that may be paths."""
+"""The arguments of `read_market` that are paths when they are text."""
 
 
 def read_market(
     source: Any,
     *,
+    layout: Literal["households", "persons", "crosstab"] = "households",
+    available: Any = None,
+    singles: Any = None,
+    couples_only: bool = False,
+    rename: Mapping[str, str] | None = None,
+    attributes: str | Sequence[str] | None = None,
+    labels: Mapping[str, Sequence[Any]] | None = None,
+    rows: Literal["men", "women"] | None = None,
+    sex_codes: Mapping[str, Any] | None = None,
+    where: str | Sequence[str] | None = None,
+    spouse_outside: Literal["drop", "single"] | None = None,
+    drop_invalid: bool = False,
+    bins: Mapping[str, Sequence[float] | Mapping[str, float]] | None = None,
+    order: Mapping[str, Sequence[Any]] | None = None,
     sample_size: float | Mapping[Any, float] | None = None,
     true_counts: bool = False,
-    couples_only: bool = False,
+    missing: str | Sequence[str | float] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    sheet: str | Mapping[str, str] | None = None,
 ) -> Market:
-    """Read a household table from a path or a DataFrame."""
-    notes = Notes()
-    frame = source.copy() if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    frame[ORIGIN] = constant("the table", len(frame))
-    for side in SIDES:
-        frame[PRESENT[side]] = frame[prefixed(frame, side)].notna().any(axis=1)
-    frame["count"] = frame["count"].astype(float) if "count" in frame else 1.0
-    refuse(frame, ~(frame["count"] >= 0), "count is negative or missing", "Correct it.")
-    if "weight" in frame:
-        frame["count"] *= frame["weight"]
-        frame["sum_sq_weights"] = frame["count"] * frame["weight"]
-    market, in_market = tabulate(frame, singles_from=None, notes=notes)
-    if sample_size is not None:
-        market = design.with_sample_size(market, sample_size, notes)
-    elif "sum_sq_weights" in frame:
-        market = design.with_weights(market, frame, in_market)
-    elif not true_counts:
-        design.warn_if_weighted(market, notes)
-    design.check_effective_sample(market)
+    """Read who married whom, and who stayed single, in one or more markets.
+
+    Whatever is left out or reinterpreted is counted in the result's ``notes``, and draws a warning
+    unless an option asked for it.
+
+    Parameters
+    ----------
+    source : path, DataFrame or array
+        CSV or TSV (gzipped too), Excel, Stata or Parquet. An array holds couples, with shape
+        (men's types, women's types) or (markets, men's types, women's types).
+    layout : {"households", "persons", "crosstab"}
+        ``"households"``: columns ``man_<attribute>`` and ``woman_<attribute>``, one side blank for
+        a single, and optionally ``count``, ``market``, ``market_<attribute>``, and ``weight``,
+        ``sum_sq_weights`` or ``sample_size``. ``"persons"``: a row a person, with ``household``,
+        ``person``, ``spouse``, ``sex`` and optionally ``weight``, or their IPUMS names.
+        ``"crosstab"``: a labelled matrix, whose row and column ``single`` hold the singles.
+    available, singles : path, DataFrame or mapping, optional
+        With a source of couples, everyone who could marry, or those who did not: a table with
+        ``sex``, the attributes and ``count``. With an array, ``{"men": ..., "women": ...}``.
+    couples_only : bool
+        Read a sample without singles; any that are present are left out.
+    rename : mapping, optional
+        Your column names, in any of the tables, and the names to read them by. The other options
+        use the new names.
+    attributes : list of str, optional
+        The attributes that make a type; by default all. Here and in `where`, `bins` and `order`,
+        ``"age"`` means both sides and ``"man_age"`` one. Person records need it. For a
+        cross-tabulation it says what the labels are.
+    labels : mapping, optional
+        For arrays, the attributes along each axis, as in ``{"man_age": [20, 30], ...}``.
+    rows : {"men", "women"}, optional
+        Who is in a cross-tabulation's rows. By default whom its corner names first, or else men.
+    sex_codes : mapping, optional
+        As in ``{"man": 0, "woman": 1}``. English words, and 1 and 2, need none.
+    where : str or list of str, optional
+        Conditions that a person must meet, as in ``"16 <= age <= 40 and market != 'west'"``.
+    spouse_outside : {"drop", "single"}, optional
+        What becomes of someone who meets `where` while their spouse does not. By default both are
+        left out, with a warning.
+    drop_invalid : bool
+        Leave out and count records with missing attributes or broken spouse pointers, which are
+        otherwise refused.
+    bins : mapping, optional
+        For each attribute, edges such as ``[16, 26, 41]``, giving bins that stand at their
+        midpoints, or names with lower edges, giving ordered categories. A bin includes its lower
+        edge only. Applied after `where`.
+    order : mapping, optional
+        For each attribute, its categories from lowest to highest.
+    sample_size : float or mapping, optional
+        The number of sampled households behind the counts that are kept: in all, or by market.
+    true_counts : bool
+        The counts are sampled households, however much they look like weighted totals.
+    missing : list, optional
+        Values that stand for a blank cell, such as ``"NA"``. By default all text is a label.
+    decimal : {".", ","}, optional
+        The decimal mark. Needed only where a number such as 1,234 could be read in two ways.
+    encoding : str, optional
+        Of text files that are not UTF-8 and have no byte-order mark.
+    sheet : str or mapping, optional
+        The sheet of a workbook, or one for each of ``source``, ``available`` and ``singles``.
+
+    Returns
+    -------
+    Market
+
+    Raises
+    ------
+    DataError
+        If the data are ambiguous, inconsistent or past a limit. The message names the rows.
+    SpecificationError
+        If an option is not valid.
+    """
+    reader = Reader(Options(**{name: v for name, v in locals().items() if name != "source"}))
+    options, notes = reader.options, reader.notes
+    households = _households(source, reader)
+    reader.check_rename()
+    types = type_columns(households, options.attributes)
+    apply_order(households, reader)
+    households = select(households, reader)
+    households = drop_unusable(households, [*types, *market_columns(households)], reader)
+    apply_bins(households, types, reader)
+    market, in_market = tabulate(households, types, options.singles_from, notes)
+    market = replace(market, has_singles=not couples_only)
+    _check_households(market, reader)
+    market = design.apply(market, households, in_market, options, notes)
+    for table in market.attributes.values():
+        warn_of_lookalikes(table, reader)
     for message in notes.warnings:
         warn(message)
-    return replace(market, has_singles=not couples_only, notes=tuple(notes.all))
+    return replace(market, notes=tuple(notes.all))
+
+
+def _households(source: Any, reader: Reader) -> pd.DataFrame:
+    """Any shape of input as the working table."""
+    options = reader.options
+    is_table = isinstance(source, pd.DataFrame | pd.Series) or hasattr(source, "read")
+    if is_list(source) and not is_table:
+        if options.layout == "persons" or options.rows:
+            raise SpecificationError(
+                "An array holds couples, with men in its rows. Remove layout and rows, or pass a "
+                "DataFrame."
+            )
+        return read_households(arrays_as_households(source, reader), reader)
+    if options.labels:
+        raise SpecificationError("labels applies to arrays only. For a table, use rename.")
+    if options.layout == "persons":
+        return read_persons(source, reader)
+    if options.layout == "crosstab":
+        table = crosstab_as_households(source, reader)
+    else:
+        table = load(source, "source", options, reader.notes)
+    households = read_households(table, reader)
+    if role := options.singles_from:
+        return add_people(households, getattr(options, role), role, reader)
+    return households
+
+
+def _check_households(market: Market, reader: Reader) -> None:
+    """Refuse a table without couples or without singles, and warn of a market that lacks either."""
+    totals = {"couples": market.couples.sum(axis=(1, 2))}
+    if not totals["couples"].any():
+        raise DataError(
+            "There are no couples. Check that partners share a row or point to each other, and "
+            "that where does not leave them out."
+        )
+    if market.has_singles:
+        totals |= {f"single {n}": getattr(market, f"single_{n}").sum(1) for n in PLURAL.values()}
+        if not np.any(totals["single men"] + totals["single women"]):
+            raise DataError(
+                "There are no singles. Add them as rows with one side blank (missing=['NA'] if "
+                "blanks are spelled out), or pass singles or available. For a sample of couples, "
+                "set couples_only=True: it identifies only how the partners' attributes interact."
+            )
+    for name, total in totals.items():
+        if not total.all():
+            reader.notes.add(
+                f"There are no {name} in market {listing(market.markets['market'][total == 0])}. "
+                "Check that no rows are missing or mislabelled.",
+                warn=True,
+            )

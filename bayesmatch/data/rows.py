@@ -48,6 +48,11 @@ def prefixed(frame: pd.DataFrame, prefix: str) -> list[str]:
     return [name for name in frame if name.startswith(f"{prefix}_")]
 
 
+def market_columns(frame: pd.DataFrame) -> list[str]:
+    """The columns that say which market a row is in."""
+    return [name for name in frame if name == "market" or name.startswith("market_")]
+
+
 def present(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Whether each household has a man, and whether it has a woman."""
     return frame[PRESENT["man"]].to_numpy(), frame[PRESENT["woman"]].to_numpy()
@@ -76,7 +81,7 @@ def figure(number: float) -> str:
 
 def listing(values: Any, limit: int = 5) -> str:
     """The first few values, quoted if they are text."""
-    values = pd.Series(values)
+    values = pd.Series(values, dtype=object) if isinstance(values, list) else pd.Series(values)
     shown = ", ".join(repr(tidy(value))[:60] for value in values.iloc[:limit].tolist())
     return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
 

@@ -28,7 +28,7 @@ MAX_CELLS = 5_000_000
 
 
 def tabulate(
-    households: pd.DataFrame, *, singles_from: str | None, notes: Notes
+    households: pd.DataFrame, columns: list[str], singles_from: str | None, notes: Notes
 ) -> tuple[Market, np.ndarray]:
     """Add up households by market and type.
 
@@ -36,6 +36,8 @@ def tabulate(
     ----------
     households : DataFrame
         Rows with complete attributes, and a ``count``.
+    columns : list of str
+        The attributes that make a type.
     singles_from : {"available", "singles", None}
         The option that supplied the one-sided rows. Available people include those who married.
 
@@ -47,14 +49,11 @@ def tabulate(
         The position of each row's market.
     """
     markets, in_market = _markets(households)
-    (man_types, man), (woman_types, woman) = (_types(households, side, notes) for side in SIDES)
+    (man_types, man), (woman_types, woman) = (
+        _types(households, columns, side, notes) for side in SIDES
+    )
     shape = len(markets), len(man_types), len(woman_types)
-    if (cells := shape[0] * shape[1] * shape[2]) > MAX_CELLS:
-        raise DataError(
-            f"{amount(shape[0], 'market')} of {shape[1]:,} by {shape[2]:,} types make {cells:,} "
-            f"cells, and the limit is {MAX_CELLS:,}. Coarsen the types with bins or attributes, "
-            "or keep fewer markets with where."
-        )
+    check_size(*shape)
     count = households["count"].to_numpy()
     has_man, has_woman = present(households)
 
@@ -83,6 +82,17 @@ def tabulate(
         _warn_if_unlisted(market, "woman", in_market, woman, ~has_man, notes)
     _check_both_sides(market)
     return market, in_market
+
+
+def check_size(markets: int, men: int, women: int) -> None:
+    """Refuse more types or cells than the limits."""
+    if max(men, women) > MAX_TYPES or markets * men * women > MAX_CELLS:
+        raise DataError(
+            f"The table has {amount(markets, 'market')} of {men:,} by {women:,} types, or "
+            f"{markets * men * women:,} cells. The limits are {MAX_TYPES:,} types a side and "
+            f"{MAX_CELLS:,} cells. Coarsen the types with bins or attributes, or keep fewer "
+            "markets with where."
+        )
 
 
 def _distinct(frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -127,15 +137,16 @@ def _markets(households: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     return markets, rank[position]
 
 
-def _types(households: pd.DataFrame, side: str, notes: Notes) -> tuple[pd.DataFrame, np.ndarray]:
+def _types(
+    households: pd.DataFrame, columns: list[str], side: str, notes: Notes
+) -> tuple[pd.DataFrame, np.ndarray]:
     rows = households[PRESENT[side]].to_numpy()
-    people = households.loc[rows, prefixed(households, side)]
+    people = households.loc[rows, [name for name in columns if name.startswith(f"{side}_")]]
     if people.empty:
         raise DataError(f"There are no {PLURAL[side]} to read. Check the data, and any filter.")
-    number = len(group(people)[1])
-    sparse = number > 100 and number > households["count"].to_numpy()[rows].sum() / 2
-    sparse |= number > 100 and number > len(people) / 2
-    if number > MAX_TYPES or sparse:
+    codes, first = group(people)
+    number = len(first)
+    if number > MAX_TYPES or number > max(100, len(people) / 2):
         values = people.nunique().sort_values(ascending=False)
         found = ", ".join(f"{name} has {amount(size, 'value')}" for name, size in values.items())
         remedy = (
@@ -153,9 +164,9 @@ def _types(households: pd.DataFrame, side: str, notes: Notes) -> tuple[pd.DataFr
             f"average ({found}). {remedy}",
             warn=True,
         )
-    types, position = _distinct(people)
+    types, rank = _distinct(people.iloc[first])
     everyone = np.full(len(households), -1)
-    everyone[rows] = position
+    everyone[rows] = rank[codes]
     return types, everyone
 
 

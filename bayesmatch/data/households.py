@@ -1,0 +1,187 @@
+"""The household table, and the table of people that may come with a table of couples."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmatch.data.columns import QUANTITIES, Reader, matching, words
+from bayesmatch.data.files import Table, load
+from bayesmatch.data.rows import (
+    ORIGIN,
+    PLURAL,
+    PRESENT,
+    SIDES,
+    amount,
+    group,
+    listing,
+    market_columns,
+    name_rows,
+    prefixed,
+    present,
+    refuse,
+)
+from bayesmatch.data.values import Numbers, in_use, is_text, label, recode
+from bayesmatch.errors import DataError, SpecificationError, suggest
+
+
+def read_households(table: Table, reader: Reader) -> pd.DataFrame:
+    """The working table, from one with ``man_`` and ``woman_`` columns."""
+    frame, numbers = reader.prepare(table, reader.names(table.frame.columns))
+    for side in SIDES:
+        if not prefixed(frame, side):
+            raise DataError(
+                f"{table.origin} has no column named {side}_<attribute>; its columns are "
+                f"{listing(frame.columns.drop(ORIGIN), 12)}. Map your names, as in "
+                f'rename={{"{"husband" if side == "man" else "wife"}_age": "{side}_age"}}, or set '
+                'layout="persons" for a row a person or layout="crosstab" for a cross-tabulation.'
+            )
+    return _finish(frame, numbers, reader)
+
+
+def type_columns(frame: pd.DataFrame, attributes: list[str]) -> list[str]:
+    """The columns that make a type: those named in `attributes`, or else all."""
+    columns = [name for side in SIDES for name in prefixed(frame, side)]
+    chosen = []
+    for name in attributes:
+        if not (found := matching(columns, name)):
+            raise SpecificationError(f"There is no attribute {name!r}. {suggest(name, columns)}")
+        chosen += found
+    for side in SIDES:
+        if attributes and not any(name.startswith(f"{side}_") for name in chosen):
+            raise SpecificationError(
+                f"attributes names nothing about the {PLURAL[side]}. Add one of "
+                f"{listing(prefixed(frame, side))}."
+            )
+    return list(dict.fromkeys(chosen)) or columns
+
+
+def _finish(frame: pd.DataFrame, numbers: Numbers, reader: Reader) -> pd.DataFrame:
+    options, origin = reader.options, frame[ORIGIN].iloc[0]
+    keys = [*prefixed(frame, "man"), *prefixed(frame, "woman"), *market_columns(frame)]
+    filters = [column for word in words(options.where) for column in matching(frame, word)]
+    used = [*type_columns(frame, options.attributes), *market_columns(frame), *filters]
+    unused = [name for name in frame if name not in (*used, *QUANTITIES) and name[0] != "."]
+    frame = reader.drop_totals(frame, numbers, list(dict.fromkeys([*keys, *filters, *unused[:1]])))
+    for side in SIDES:
+        if PRESENT[side] not in frame:
+            frame[PRESENT[side]] = frame[prefixed(frame, side)].notna().any(axis=1)
+    tabulated = "count" in frame and "weight" not in frame
+    bare = "count" not in frame and "weight" not in frame
+    reader.settle(frame, numbers, dict.fromkeys(n for n in used if n not in QUANTITIES))
+    reader.weigh(frame, numbers)
+    reader.note_unused(origin, unused, weighted="sum_sq_weights" in frame)
+    if tabulated and frame["count"].max() > 1:
+        repeats = np.ones(len(frame), dtype=bool)
+        repeats[group(frame[list(dict.fromkeys([*keys, *filters]))])[1]] = False
+        if repeats.any():
+            reader.notes.add(
+                f"Added {amount(repeats.sum(), 'row')} to earlier ones with the same types and "
+                f"market: {name_rows(frame, repeats)}. Check for duplicates, or for a column that "
+                "should be renamed to market.",
+                warn=True,
+            )
+    elif bare and len(group(frame[keys])[1]) == len(frame):
+        suspects = [name for name in unused if not is_text(frame[name])]
+        if suspects:
+            reader.notes.add(
+                f"{origin} has no count column and no two rows alike, yet each row is read as one "
+                f"household. If {listing(suspects)} holds the counts, rename it to count.",
+                warn=True,
+            )
+    return frame
+
+
+def add_people(couples: pd.DataFrame, source: Any, role: str, reader: Reader) -> pd.DataFrame:
+    """Append the table passed as ``available`` or ``singles``, as rows with one side blank."""
+    has_man, has_woman = present(couples)
+    refuse(
+        couples,
+        has_man ^ has_woman,
+        f"With {role} given, the first table must hold only couples, but a partner is blank",
+        f"Complete or remove those rows, or leave {role} out if they are the singles.",
+    )
+    table = load(source, role, reader.options, reader.notes)
+    frame, numbers = reader.prepare(table, reader.names(table.frame.columns))
+    if "count" not in frame:
+        frame = frame.rename(columns=dict.fromkeys(matching(frame, role), "count"))
+    if "sex" not in frame and {"men", "women"} <= set(frame):
+        frame = pd.concat(
+            frame.drop(columns=["men", "women"]).assign(count=frame[plural], sex=plural)
+            for plural in PLURAL.values()
+        )
+        frame["sex"] = frame["sex"].astype("category")
+        if not is_text(frame["count"]) and frame["count"].dtype.kind not in "if":
+            frame["count"] = _as_text(frame["count"])
+    if "sex" in frame:
+        frame = _by_side(reader.drop_totals(frame, numbers, ["sex"]), couples, reader)
+    for name in type_columns(couples, reader.options.attributes):
+        if name not in frame:
+            raise DataError(
+                f"{table.origin} has nothing to match {name}; its columns are "
+                f"{listing(table.frame.columns, 12)}. It needs sex, {name.partition('_')[2]} and "
+                "count: use rename if they have other names, or attributes to use fewer."
+            )
+    people = _finish(frame, numbers, reader)
+    has_man, has_woman = present(people)
+    refuse(people, has_man & has_woman, f"{role} holds a couple", "Give each person a row.")
+    extra = set(type_columns(people, reader.options.attributes)) - set(couples)
+    return _stack(couples, people.drop(columns=list(extra)), reader)
+
+
+def _by_side(frame: pd.DataFrame, couples: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+    """Turn ``sex`` and ``age`` into ``man_age`` and ``woman_age``."""
+    sexes = reader.sexes(frame)
+    refuse(
+        frame,
+        ~(sexes["man"] | sexes["woman"]),
+        "sex is missing or not recognised",
+        "Correct it, or say which values to expect with sex_codes.",
+    )
+    spent, columns = {"sex"}, {}
+    for side in SIDES:
+        columns[PRESENT[side]] = sexes[side]
+        for name in prefixed(couples, side):
+            for found in matching(frame, name.partition("_")[2])[:1]:
+                columns[name] = frame[found].where(sexes[side]).array
+                spent.add(found)
+    return frame.drop(columns=list(spent)).assign(**columns)
+
+
+def _as_text(column: pd.Series) -> pd.Categorical:
+    codes, distinct = pd.factorize(column)
+    return recode(codes, [value if isinstance(value, bool) else label(value) for value in distinct])
+
+
+def _stack(couples: pd.DataFrame, people: pd.DataFrame, reader: Reader) -> pd.DataFrame:
+    tables = [couples, people]
+    for table, other in (tables, tables[::-1]):
+        origin = table[ORIGIN].iloc[0]
+        if "sum_sq_weights" in other and "sum_sq_weights" not in table:
+            table["sum_sq_weights"] = table["count"]
+            reader.notes.add(
+                f"{origin} has no weights, though the other table has, so its counts are taken as "
+                "a full count. If they are weighted totals, give it sum_sq_weights too.",
+                warn=not reader.options.true_counts and reader.options.sample_size is None,
+            )
+        for name in sorted(set(market_columns(other)) - set(table)):
+            if "market" not in table or "market" not in other:
+                raise DataError(
+                    f"{origin} has no column {name}, though the other table has. Add it, or use "
+                    "rename if it has another name."
+                )
+            by_market = other.drop_duplicates("market").set_index("market")[name]
+            table[name] = by_market.reindex(table["market"].tolist()).array
+    stacked = pd.concat(tables)
+    for name in stacked:
+        parts = [table[name] for table in tables if name in table]
+        if any(map(is_text, parts)) and not is_text(stacked[name]):
+            stacked[name] = _as_text(stacked[name])
+            orders = [
+                list(map(label, p.cat.categories)) for p in parts if is_text(p) and p.cat.ordered
+            ]
+            for order in orders:
+                if set(in_use(stacked[name])) <= set(order):
+                    stacked[name] = stacked[name].cat.set_categories(order, ordered=True)
+                    break
+    return stacked

@@ -1,0 +1,131 @@
+"""The options of `read_market`, checked before any file is opened."""
+
+import codecs
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bayesmatch.errors import SpecificationError, suggest
+
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "layout": ("households", "persons", "crosstab"),
+    "rows": ("men", "women", None),
+    "spouse_outside": ("drop", "single", None),
+    "decimal": (".", ",", None),
+}
+_FLAGS = ("couples_only", "drop_invalid", "true_counts")
+_LISTS = {"attributes": '["age", "education"]', "where": '"16 <= age <= 40"', "missing": '["NA"]'}
+_MAPPINGS = {
+    "rename": '{"husband_age": "man_age"}',
+    "labels": '{"man_age": [20, 30], "woman_age": [20, 30]}',
+    "sex_codes": '{"man": 0, "woman": 1}',
+    "bins": '{"age": [16, 26, 41]}',
+    "order": '{"education": ["school", "college"]}',
+}
+
+
+@dataclass
+class Options:
+    """The keywords of `read_market`, with lists and mappings empty where none was given."""
+
+    layout: str
+    available: Any
+    singles: Any
+    couples_only: bool
+    rename: Any
+    attributes: Any
+    labels: Any
+    rows: str | None
+    sex_codes: Any
+    where: Any
+    spouse_outside: str | None
+    drop_invalid: bool
+    bins: Any
+    order: Any
+    sample_size: Any
+    true_counts: bool
+    missing: Any
+    decimal: str | None
+    encoding: str | None
+    sheet: Any
+
+    def __post_init__(self) -> None:
+        self._check_forms()
+        self._check_combinations()
+
+    @property
+    def singles_from(self) -> str | None:
+        """The name of the option that holds a second table, if one does."""
+        return next((n for n in ("available", "singles") if getattr(self, n) is not None), None)
+
+    def _check_forms(self) -> None:
+        for name, choices in _CHOICES.items():
+            if not isinstance(value := getattr(self, name), str | None) or value not in choices:
+                hint = suggest(value, [choice for choice in choices if choice])
+                raise SpecificationError(f"{name} cannot be {value!r}. {hint}")
+        for name in _FLAGS:
+            if not isinstance(getattr(self, name), bool):
+                raise self._malformed(name, "True or False")
+        for name, example in _LISTS.items():
+            value = getattr(self, name)
+            items = [] if value is None else list(value) if is_list(value) else [value]
+            kinds = (str, int, float) if name == "missing" else str
+            if not all(isinstance(item, kinds) for item in items):
+                raise self._malformed(name, example)
+            setattr(self, name, items)
+        for name, example in _MAPPINGS.items():
+            if not isinstance(value := getattr(self, name), Mapping | None):
+                raise self._malformed(name, example)
+            setattr(self, name, {str(key): item for key, item in (value or {}).items()})
+        if not all(isinstance(name, str) for name in self.rename.values()):
+            raise self._malformed("rename", _MAPPINGS["rename"])
+        for name in ("labels", "order"):
+            if not all(map(is_list, getattr(self, name).values())):
+                raise self._malformed(name, _MAPPINGS[name])
+        if self.sex_codes and (
+            set(self.sex_codes) != {"man", "woman"}
+            or self.sex_codes["man"] == self.sex_codes["woman"]
+        ):
+            raise self._malformed("sex_codes", _MAPPINGS["sex_codes"])
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise self._malformed("encoding", '"cp1252" or "utf-16"') from None
+
+    def _malformed(self, name: str, example: str) -> SpecificationError:
+        return SpecificationError(
+            f"{name} cannot be {getattr(self, name)!r}. Give it in the form {example}."
+        )
+
+    def _check_combinations(self) -> None:
+        conflicts = {
+            "Give available (everyone, married or not) or singles, not both.": (
+                self.available is not None and self.singles is not None
+            ),
+            f"couples_only=True leaves no use for {self.singles_from}. Remove one of them.": (
+                self.couples_only and self.singles_from
+            ),
+            'couples_only=True leaves no use for spouse_outside="single". Remove one of them.': (
+                self.couples_only and self.spouse_outside == "single"
+            ),
+            f"Person records hold their own singles. Remove {self.singles_from}.": (
+                self.layout == "persons" and self.singles_from
+            ),
+            "Name the columns of the person records that make a type, as in attributes=['age'].": (
+                self.layout == "persons" and not self.attributes
+            ),
+            'rows applies to a cross-tabulation. Set layout="crosstab", or remove it.': (
+                self.rows and self.layout != "crosstab"
+            ),
+            "true_counts=True says that the counts are the sample. Remove it or sample_size.": (
+                self.true_counts and self.sample_size is not None
+            ),
+        }
+        for message, applies in conflicts.items():
+            if applies:
+                raise SpecificationError(message)
+
+
+def is_list(value: Any) -> bool:
+    """Whether a value is a list, a tuple, a range or an array."""
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)

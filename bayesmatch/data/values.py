@@ -1,0 +1,191 @@
+"""What a cell means: blank, a number, or a label.
+
+A cleaned column is numeric, or a categorical of trimmed text. Text is examined one distinct value
+at a time, so a long column costs little more than a short one.
+"""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
+
+from bayesmatch.data.rows import listing, refuse, tidy
+
+_MISSING_MARKS = {"na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".", "..", "-", "?", "\\n"}
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} '’]\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def label(value: Any) -> str:
+    """A value as trimmed text, spelled the same whether it was stored as 20, 20.0 or "20 "."""
+    text = str(tidy(value.item() if isinstance(value, np.number) else value))
+    text = " ".join(unicodedata.normalize("NFC", text).split()).strip("\ufeff\u200b\x1a ")
+    # A space after the delimiter hides the quotes from the parser.
+    return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a cleaned column holds labels."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def clean(column: pd.Series, *, plain_decimals: bool) -> pd.Series:
+    """Raw cells as numbers or labels, with blanks missing.
+
+    Numbers written with a point are converted at once if `plain_decimals`; otherwise they are left
+    for `numbers` to examine.
+    """
+    if is_numeric_dtype(column) and not (is_bool_dtype(column) or is_complex_dtype(column)):
+        exact = column.dtype.kind in "iu" and not column.hasnans
+        values = column.to_numpy("int64") if exact else column.to_numpy(float, na_value=np.nan)
+        return pd.Series(values, column.index, copy=False)
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "U":
+        cells = pa.array(column)
+        for kind in (pa.int64(), pa.float64())[: 1 + plain_decimals]:
+            try:
+                cells[:1000].cast(kind)  # A cast that fails is slow, so try a few cells first.
+                values = cells.cast(kind).to_numpy(zero_copy_only=False)
+            except pa.ArrowInvalid:
+                continue
+            if np.isfinite(values).sum() == len(cells) - cells.null_count:
+                return pd.Series(values, column.index, copy=False)
+    if is_text(column) and column.cat.ordered:
+        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
+        names = distinct.tolist() if is_numeric_dtype(distinct) else list(map(label, distinct))
+        return pd.Series(recode(codes, names, ordered=True), column.index)
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # Cells that hold lists or the like.
+        codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
+    return pd.Series(recode(codes, list(map(label, distinct.tolist()))), column.index)
+
+
+def recode(codes: np.ndarray, names: Sequence[Any], *, ordered: bool = False) -> pd.Categorical:
+    """A categorical from codes into names that may repeat or be blank."""
+    merged, distinct = pd.factorize(pd.Index([None if n == "" else n for n in names], dtype=object))
+    return pd.Categorical.from_codes(np.append(merged, -1)[codes], distinct.tolist(), ordered)
+
+
+def in_use(column: pd.Series) -> list[Any]:
+    """The categories that some row holds."""
+    codes = column.cat.codes.to_numpy()
+    used = np.bincount(codes[codes >= 0], minlength=len(column.cat.categories)) > 0
+    return column.cat.categories[used].tolist()
+
+
+def blank_out(column: pd.Series, marks: Sequence[Any]) -> pd.Series:
+    """Make the listed values missing."""
+    texts = [label(mark) for mark in marks]
+    if is_text(column):
+        return column.cat.remove_categories([c for c in column.cat.categories if label(c) in texts])
+    return column.mask(column.isin([_parse(text, ".") for text in texts]))
+
+
+def _parse(text: str, decimal: str) -> float:
+    text = text.replace("−", "-").removeprefix("'")
+    if not _NUMBER[decimal].fullmatch(text):
+        return np.nan
+    return float(re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", "."))
+
+
+class Numbers:
+    """Reads the numbers of one table, refusing those that could be read in two ways."""
+
+    def __init__(self, decimal: str | None, *, point_may_group: bool = False) -> None:
+        self.decimal = decimal
+        self.point_may_group = point_may_group
+
+    @property
+    def plain_decimals(self) -> bool:
+        """Whether a point can only be a decimal point."""
+        return self.decimal == "." or (self.decimal is None and not self.point_may_group)
+
+    def _readings(self, frame: pd.DataFrame, name: str) -> pd.Series:
+        """The number that each label in use spells, or NaN."""
+        labels = in_use(frame[name])
+        point, comma = (
+            pd.Series([_parse(str(text), mark) for text in labels], labels, dtype=float)
+            for mark in ".,"
+        )
+        if self.decimal is not None:
+            return point if self.decimal == "." else comma
+        if point.count() != comma.count():
+            return max(point, comma, key=pd.Series.count)
+        unclear = [
+            text
+            for text in point.index[point.notna() & comma.notna() & (point != comma)]
+            if "," in text or self.point_may_group
+        ]
+        if unclear:
+            refuse(
+                frame,
+                frame[name].isin(unclear),
+                f"{name} holds {listing(unclear, 3)}, which could be thousands or decimals,",
+                'Say which mark starts the decimals, with decimal="." or decimal=",".',
+            )
+        return point
+
+    def quantity(self, frame: pd.DataFrame, name: str) -> np.ndarray:
+        """A column of counts or weights: present, finite and not negative."""
+        column = frame[name]
+        if is_text(column):
+            readings = self._readings(frame, name)
+            words = readings.index[readings.isna()]
+            refuse(
+                frame,
+                column.isin(words),
+                f"{name} is not a number ({listing(words)})",
+                "Write plain numbers, and 0 where there is nobody.",
+            )
+            column = _spread(column, readings)
+        values = column.to_numpy(float)
+        refuse(
+            frame,
+            np.isnan(values),
+            f"{name} is missing",
+            "Fill it in, with 0 where there is nobody, or remove the row.",
+        )
+        refuse(frame, values < 0, f"{name} is negative", "Correct it: it must be 0 or more.")
+        refuse(frame, values > 1e100, f"{name} is infinite or far too large", "Correct it.")
+        return values
+
+    def attribute(self, frame: pd.DataFrame, name: str, *, may_mix: bool = False) -> pd.Series:
+        """A column as numbers if all its values are numbers, as booleans, or else as labels."""
+        column = frame[name]
+        if is_text(column) and not column.cat.ordered:
+            readings = self._readings(frame, name)
+            words = readings.index[readings.isna()]
+            if len(words):
+                if all(word.lower() in ("true", "false") for word in readings.index):
+                    truth = [text.lower() == "true" for text in column.cat.categories]
+                    return pd.Series(recode(column.cat.codes.to_numpy(), truth), column.index)
+                marks = all(word.lower() in _MISSING_MARKS for word in words)
+                if not may_mix and readings.count() >= (1 if marks else len(words)):
+                    refuse(
+                        frame,
+                        column.isin(words),
+                        f"{name} holds numbers, but also {listing(words)}",
+                        f"If that stands for a blank, set missing=[{listing(words[:1])}]. If the "
+                        "values are categories, list them all under order. Otherwise correct it.",
+                    )
+                return column
+            column = _spread(column, readings)
+        if not is_text(column):
+            refuse(frame, np.isinf(column), f"{name} is infinite", "Correct it, or leave it blank.")
+        return column
+
+
+def _spread(column: pd.Series, readings: pd.Series) -> pd.Series:
+    values = np.append(readings.reindex(column.cat.categories).to_numpy(), np.nan)
+    return pd.Series(values[column.cat.codes.to_numpy()], column.index)
