@@ -8,3 +8,11 @@ from .errors import DataError as DataError
 from .errors import NotIdentifiedError as NotIdentifiedError
 from .errors import SpecificationError as SpecificationError
 from .errors import StorageError as StorageError
+from .economics.etu import ETU as ETU
+from .economics.logit import Logit as Logit
+from .economics.ltu import LTU as LTU
+from .economics.ntu import NTU as NTU
+from .economics.tu import TU as TU
+from .solver.numeric import solve as solve
+from .solver.problem import Equilibrium as Equilibrium
+from .solver.symbolic import equilibrium as equilibrium

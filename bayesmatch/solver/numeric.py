@@ -1,0 +1,154 @@
+"""The equilibrium as NumPy arrays."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter, as_floats
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.logit import Logit
+from bayesmatch.economics.tastes import Tastes
+from bayesmatch.economics.tu import TU
+from bayesmatch.errors import ConvergenceError, SpecificationError
+from bayesmatch.solver.adjoint import pull_back_markets
+from bayesmatch.solver.batch import solve_markets
+from bayesmatch.solver.cells import distance_kernel
+from bayesmatch.solver.ipfp import STEP_LIMIT
+from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes, traits
+
+_NO_START = np.empty((1, 0))
+
+
+def solve(
+    surplus: ArrayLike,
+    men: ArrayLike,
+    women: ArrayLike,
+    *,
+    frontier: Frontier = TU(),
+    heterogeneity: Tastes = Logit(),
+    gap: ArrayLike = 0,
+) -> Equilibrium:
+    """The stable matching of a market, or of a batch of markets along leading axes.
+
+    Parameters
+    ----------
+    surplus : array, shape (..., man types, woman types)
+        The joint surplus Φ = α + γ of each pair. Minus infinity makes a pair impossible.
+    men, women : array, shapes (..., man types) and (..., woman types)
+        The number of people of each type, married or not. Zeros are allowed.
+    frontier : TU, ETU, NTU, LTU or another frontier
+    heterogeneity : Logit or another taste model
+        Their parameters must be numbers or arrays.
+    gap : float or array, like `surplus`
+        The husband's affinity less the wife's, α − γ. It has no effect under TU.
+
+    Returns
+    -------
+    Equilibrium
+        With `couples`, `single_men`, `single_women` and their logs.
+
+    Raises
+    ------
+    ConvergenceError
+        If the margins cannot be met to ten digits.
+
+    Examples
+    --------
+    >>> solve([[0.0]], men=[100], women=[100]).couples.round(6)
+    array([[50.]])
+    """
+    given = arguments(surplus, men, women, frontier, heterogeneity, gap)
+    values = {parameter: as_floats(value, parameter.name) for parameter, value in given.items()}
+    for parameter in (SURPLUS, GAP, MEN, WOMEN):
+        parameter.check(values[parameter])
+    problem = Problem(frontier, heterogeneity, values)
+    return Equilibrium.unpack(*problem.solve(), *problem.shape)
+
+
+class Problem:
+    """A batch of markets, laid out as the kernels take them.
+
+    `values` holds an array for each of `problem.arguments`, in that order.
+    """
+
+    def __init__(
+        self,
+        frontier: Frontier,
+        heterogeneity: Tastes,
+        values: Mapping[Parameter, np.ndarray],
+        has_singles: bool = True,
+    ) -> None:
+        batches = batch_shapes({parameter: value.shape for parameter, value in values.items()})
+        try:
+            batch = np.broadcast_shapes(*batches) if any(batches) else ()
+        except ValueError:
+            found = ", ".join(f"{p.name} {b}" for p, b in zip(values, batches, strict=True) if b)
+            raise SpecificationError(
+                f"The leading axes, which index markets, do not agree: {found}."
+            ) from None
+        X, Y = values[MEN].shape[-1], values[WOMEN].shape[-1]
+        self.shape = (batch, X, Y)
+        axes = {"cell": (X, Y), "man": (X,), "woman": (Y,)}
+        surplus, gap, *rest = (
+            _matrix(value, own, batch, axes[parameter.level])
+            for (parameter, value), own in zip(values.items(), batches, strict=True)
+        )
+        cells = rest[:-4]
+        stacked = np.array(np.broadcast_arrays(*cells)) if cells else np.empty((0, 1, 1))
+        kind = (distance_kernel(frontier.distance).address, traits(frontier, has_singles))
+        self._inputs = (*kind, surplus, gap, stacked, *rest[-4:])
+
+    def solve(self, start: np.ndarray = _NO_START) -> tuple[np.ndarray, np.ndarray]:
+        """The log households and the households, a row for each market.
+
+        `start` has rows of guessed shares single, which repeat along the batch.
+        """
+        logs, households, status = solve_markets(*self._inputs, start)
+        if status.any():
+            raise ConvergenceError(_failure(status))
+        return logs, households
+
+    def pull_back(self, logs: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The gradients in the kernels' inputs, given the gradient in the log households."""
+        return pull_back_markets(*self._inputs, logs, gradient)
+
+
+def _matrix(value: np.ndarray, own: tuple, batch: tuple, axes: tuple) -> np.ndarray:
+    """A row for each market and a column for each cell or type; one of either if all are equal."""
+    rows = math.prod(own)
+    shape = (batch if rows != 1 else own) + (axes if value.size != rows else (1,) * len(axes))
+    if value.size != math.prod(shape):
+        value = np.broadcast_to(value, shape)
+    if not value.size:
+        raise SpecificationError("The batch of markets is empty. Give at least one market.")
+    return np.ascontiguousarray(value.reshape(math.prod(batch) if rows != 1 else 1, -1))
+
+
+def _failure(status: np.ndarray) -> str:
+    failed = np.flatnonzero(status)
+    cause = "reached its step limit" if status[failed[0]] == STEP_LIMIT else "left the float range"
+    where = f" for {len(failed)} of {len(status)} markets, first number {failed[0]}"
+    return (
+        f"No equilibrium was found{where * (len(status) > 1)}: the solver {cause}. This happens "
+        "when the surplus or the gap is hundreds of times the taste scales. Check their units, "
+        "or use larger scales or tighter priors."
+    )
+
+
+def measure(frontier: Any, t: ArrayLike, r: ArrayLike, *parameters: ArrayLike) -> np.ndarray:
+    """The distance of points (t, r) from a frontier with these parameters. Arrays broadcast."""
+    stacked = np.array(np.broadcast_arrays(t, r, *parameters), dtype=float)
+    flat = stacked.reshape(len(stacked), -1)
+    return distances(frontier.distance, flat[0], flat[1], flat[2:])[0].reshape(stacked.shape[1:])
+
+
+def distances(
+    distance: Any, t: np.ndarray, r: np.ndarray, parameters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A frontier's distance, slope and sensitivity over flat arrays."""
+    outputs = np.empty(t.shape), np.empty(t.shape), np.empty(parameters.shape)
+    distance_kernel(distance)(t, r, parameters, *outputs)
+    return outputs

@@ -1,0 +1,112 @@
+"""What `solve` and `equilibrium` share: their arguments, the rules for shapes, and their result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.tastes import Tastes
+from bayesmatch.errors import SpecificationError
+from bayesmatch.solver.batch import COUPLES_ONLY, LINEAR, TRANSFERABLE
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A stable matching, in the units of the margins. Leading axes index markets.
+
+    Attributes
+    ----------
+    couples, log_couples : shape (..., man types, woman types)
+    single_men, log_single_men : shape (..., man types)
+    single_women, log_single_women : shape (..., woman types)
+        The logs stay accurate where a count is too small for a float, and are minus infinity
+        for impossible cells and for types with nobody in them.
+    """
+
+    couples: Any
+    single_men: Any
+    single_women: Any
+    log_couples: Any
+    log_single_men: Any
+    log_single_women: Any
+
+    @classmethod
+    def unpack(cls, logs: Any, households: Any, batch: tuple, X: Any, Y: Any) -> "Equilibrium":
+        """From the kernels' rows of households."""
+        return cls(*split(households, batch, X, Y), *split(logs, batch, X, Y))
+
+
+def split(households: Any, batch: tuple, X: Any, Y: Any) -> tuple[Any, Any, Any]:
+    """The couples, single men and single women in rows of households."""
+    return (
+        households[..., : X * Y].reshape((*batch, X, Y)),
+        households[..., X * Y : X * Y + X].reshape((*batch, X)),
+        households[..., X * Y + X :].reshape((*batch, Y)),
+    )
+
+
+def join(couples: np.ndarray, single_men: np.ndarray, single_women: np.ndarray) -> np.ndarray:
+    """Rows of households: the inverse of `split`."""
+    cells = couples.reshape(*couples.shape[:-2], -1)
+    return np.concatenate([cells, single_men, single_women], axis=-1)
+
+
+def arguments(
+    surplus: Any, men: Any, women: Any, frontier: Frontier, heterogeneity: Tastes, gap: Any
+) -> dict[Parameter, Any]:
+    """Every input of the equilibrium, in the order that the kernels take them."""
+    check_families(frontier, heterogeneity)
+    tables = {SURPLUS: surplus, GAP: gap} | frontier.values
+    return tables | heterogeneity.values | {MEN: men, WOMEN: women}
+
+
+def check_families(frontier: Any, heterogeneity: Any) -> None:
+    """Refuse anything but a frontier and a taste model."""
+    if not isinstance(frontier, Frontier):
+        raise SpecificationError(
+            f"frontier is {frontier!r}. Pass a frontier with its parentheses, such as bm.ETU()."
+        )
+    if not isinstance(heterogeneity, Tastes):
+        raise SpecificationError(
+            f"heterogeneity is {heterogeneity!r}. Pass a taste model with its parentheses, "
+            "such as bm.Logit()."
+        )
+
+
+def traits(frontier: Frontier, has_singles: bool = True) -> int:
+    """The shortcuts open to the kernels."""
+    couples_only = 0 if has_singles else COUPLES_ONLY
+    return LINEAR * frontier.linear | TRANSFERABLE * frontier.transferable | couples_only
+
+
+def batch_shapes(shapes: dict[Parameter, tuple]) -> list[tuple]:
+    """Check each input's axes over types, and return the axes before them.
+
+    A length of None is one that a tensor does not know until it is evaluated.
+    """
+    if not shapes[MEN] or not shapes[WOMEN] or 0 in (shapes[MEN][-1], shapes[WOMEN][-1]):
+        raise SpecificationError(
+            "men and women must each list the number of people of every type, such as [100, 80]."
+        )
+    X, Y = shapes[MEN][-1], shapes[WOMEN][-1]
+    wanted = {"cell": (X, Y), "man": (X,), "woman": (Y,)}
+    batches = []
+    for parameter, shape in shapes.items():
+        axes = wanted[parameter.level]
+        own = shape[-len(axes) :]
+        if own and own != axes and not _broadcasts(own, axes):
+            order = ", with men in rows and women in columns" * (parameter.level == "cell")
+            raise SpecificationError(
+                f"{parameter.name} has shape {shape}, but there are {X} types of men and {Y} of "
+                f"women. Give one number or an array of shape {axes}{order}."
+            )
+        batches.append(shape[: -len(axes)])
+    return batches
+
+
+def _broadcasts(found: tuple, wanted: tuple) -> bool:
+    return len(found) == len(wanted) and all(
+        have in (1, None, want) or want is None for have, want in zip(found, wanted, strict=True)
+    )

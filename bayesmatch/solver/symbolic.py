@@ -1,0 +1,116 @@
+"""The equilibrium as differentiable PyTensor tensors."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Variable
+
+from bayesmatch.economics.family import MEN, WOMEN, Parameter
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.logit import Logit
+from bayesmatch.economics.tastes import Tastes
+from bayesmatch.economics.tu import TU
+from bayesmatch.errors import SpecificationError
+from bayesmatch.solver.ops import Distance, SolveMarkets
+from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes, traits
+
+_FAILURE = (
+    "No equilibrium was found. Check that the shapes agree, that the margins are not negative, "
+    "that the scales and the frontier's parameters are in range, and that the surplus is not "
+    "hundreds of times the taste scales. bm.solve on the same values names the cause."
+)
+
+
+def equilibrium(
+    surplus: Any,
+    men: Any,
+    women: Any,
+    *,
+    frontier: Frontier = TU(),
+    heterogeneity: Tastes = Logit(),
+    gap: Any = 0,
+) -> Equilibrium:
+    """`solve` for use inside a PyMC model: the same arguments and fields, as tensors.
+
+    Any number or array may be a tensor, including the parameters of the frontier and of the
+    taste model, and the result is differentiable once in all of them. One leading axis may index
+    markets.
+
+    Inside a sampler, a solve that fails gives NaN, so the point is rejected and counted as a
+    divergence. Evaluated anywhere else, it raises.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     slope = pm.Normal("slope")
+    ...     matching = equilibrium(slope * age_gap, men, women, frontier=ETU(tau=0.5))
+    ...     pm.Poisson("couples", matching.couples, observed=couples)
+    """
+    values = {
+        parameter: pt.as_tensor(value if isinstance(value, Variable) else parameter.check(value))
+        for parameter, value in arguments(surplus, men, women, frontier, heterogeneity, gap).items()
+    }
+    batches = batch_shapes({parameter: value.type.shape for parameter, value in values.items()})
+    sizes = {batch[0] for batch in batches if batch} - {1, None}
+    if max(map(len, batches)) > 1 or len(sizes) > 1:
+        raise SpecificationError(
+            f"bm.equilibrium takes at most one leading axis, of markets, with one length; found "
+            f"{sorted(set(batches) - {()}, key=str)}. Reshape the inputs."
+        )
+    logs, households, status = solve_tensors(frontier, heterogeneity, values)
+    # PyMC rewrites this check into minus infinity, which adds nothing to the NaN of a failure.
+    guard = check_parameters(pt.zeros((), "float64"), pt.eq(status, 0), msg=_FAILURE)
+    batch = (_length(logs, 0),) if any(batches) else ()
+    X, Y = _length(values[MEN], -1), _length(values[WOMEN], -1)
+    return Equilibrium.unpack(logs + guard, households + guard, batch, X, Y)
+
+
+def solve_tensors(
+    frontier: Frontier,
+    heterogeneity: Tastes,
+    values: Mapping[Parameter, Any],
+    start: Any = None,
+    has_singles: bool = True,
+) -> tuple[Any, Any, Any]:
+    """The symbolic twin of `Problem.solve`. It also returns each market's status."""
+    X, Y = _length(values[MEN], -1), _length(values[WOMEN], -1)
+    axes = {"cell": (X, Y), "man": (X,), "woman": (Y,)}
+    surplus, gap, *rest = (_matrix(value, axes[p.level]) for p, value in values.items())
+    cells = rest[:-4]
+    stacked = pt.stack(pt.broadcast_arrays(*cells)) if cells else np.empty((0, 1, 1))
+    op = SolveMarkets(frontier.distance, traits(frontier, has_singles))
+    return op(surplus, gap, stacked, *rest[-4:], np.empty((1, 0)) if start is None else start)
+
+
+def _length(tensor: Any, axis: int) -> Any:
+    known = tensor.type.shape[axis]
+    return tensor.shape[axis] if known is None else known
+
+
+def _matrix(value: Any, axes: tuple) -> Any:
+    """A row for each market and a column for each cell or type; one of either if all are equal."""
+    value = pt.atleast_Nd(pt.as_tensor(value).astype("float64"), n=len(axes) + 1)
+    if len(axes) == 1:
+        return value
+    rows = _length(value, 0)
+    if all(value.type.broadcastable[1:]):
+        return value[:, 0]
+    if any(value.type.broadcastable[1:]):
+        value = pt.broadcast_to(value, (rows, *axes))
+    elif None in value.type.shape or not all(isinstance(length, int) for length in axes):
+        value = pt.specify_shape(value, (None, *axes))
+    return value.reshape((rows, axes[0] * axes[1]))
+
+
+def measure(frontier: Frontier, t: Any, r: Any, *parameters: Any) -> Any:
+    """The symbolic twin of `numeric.measure`, for tensors whose shapes are known."""
+    tensors = [pt.as_tensor(value) for value in (t, r, *parameters)]
+    shape = np.broadcast_shapes(*(tensor.type.shape for tensor in tensors))
+    size = math.prod(shape)
+    t, r, *rest = (pt.broadcast_to(tensor, shape).reshape((size,)) for tensor in tensors)
+    stacked = pt.stack(rest) if rest else pt.as_tensor(np.empty((0, size)))
+    return Distance(frontier.distance)(t, r, stacked)[0].reshape(shape)
