@@ -1,5 +1,7 @@
 """Shaping attributes into types: the order of categories, and bins."""
 
+import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -96,13 +98,17 @@ def _edges(attribute: str, bins: Any) -> list[float]:
     return edges
 
 
+def _skeleton(text: str) -> str:
+    return re.sub(r"(?<!\d)[._]|[._](?!\d)|\s", "", unicodedata.normalize("NFKC", text).casefold())
+
+
 def warn_of_lookalikes(table: pd.DataFrame, reader: Reader) -> None:
-    """Warn of labels that differ only in case, since each became a type or market of its own."""
+    """Warn of labels that are nearly the same, since each became a type or market of its own."""
     for name in table:
         labels = pd.Series([value for value in table[name].unique() if isinstance(value, str)])
-        if (alike := labels.map(str.casefold).duplicated(keep=False)).any():
+        if (alike := labels.map(_skeleton).duplicated(keep=False)).any():
             reader.notes.add(
-                f"{name} has labels that differ only in case, and are kept apart: "
+                f"{name} has labels that differ only in case or punctuation, kept apart: "
                 f"{listing(labels[alike])}. Spell them alike if they mean the same.",
                 warn=True,
             )

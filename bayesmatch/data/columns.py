@@ -82,7 +82,7 @@ class Reader:
         numbers = Numbers(self.options.decimal, point_may_group=table.point_may_group)
         columns: dict[str, pd.Series] = {}
         for position, name in enumerate(names):
-            column = clean(table.frame.iloc[:, position], plain_decimals=numbers.plain_decimals)
+            column = clean(table.frame.iloc[:, position], numbers)
             if not name:
                 if position == 0 or column.isna().all():
                     continue  # Row numbers as pandas and R write them, or a spare column.

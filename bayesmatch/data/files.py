@@ -150,14 +150,7 @@ def _excel(path: Path, sheet: Any, notes: Notes, choose: Choose) -> Table:
     with _open(path) as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
         book, formulas = (openpyxl.load_workbook(stream, data_only=only) for only in (True, False))
-    filled = [page.title for page in book.worksheets if any(map(any, page.values))]
-    if sheet is None and len(filled) != 1:
-        raise DataError(
-            f"{path.name} has {len(filled)} sheets with data ({listing(filled)}). "
-            'Name the one to read with sheet="...".'
-        )
-    if (name := filled[0] if sheet is None else str(sheet)) not in filled:
-        raise DataError(f"{path.name} has no data in a sheet {name!r}. {suggest(name, filled)}")
+    name = _sheet_name(book, sheet, path.name, notes)
     grid = [list(row) for row in book[name].values]
     for row in formulas[name].iter_rows():
         for cell in row:
@@ -174,8 +167,29 @@ def _excel(path: Path, sheet: Any, notes: Notes, choose: Choose) -> Table:
     text = [["" if cell is None else str(cell) for cell in row] for row in grid[:_HEAD]]
     top = _find_header(text, path.name, notes)
     index = range(top + 2, len(grid) + 1)
-    frame = pd.DataFrame(grid[top + 1 :], index=index, columns=text[top], dtype=object)
-    return Table(frame.iloc[:, choose(text[top])], path.name)
+    body = [[np.nan if cell in (None, "") else cell for cell in row] for row in grid[top + 1 :]]
+    frame = pd.DataFrame(body, index=index, columns=text[top], dtype=object)
+    origin = path.name if sheet is None else f"{path.name} (sheet {name})"
+    return Table(frame.iloc[:, choose(text[top])], origin, point_may_group=True)
+
+
+def _sheet_name(book: Any, sheet: Any, origin: str, notes: Notes) -> str:
+    """The sheet asked for, or else the only one that holds a table."""
+    names = [page.title for page in book.worksheets]
+    if sheet is not None:
+        if str(sheet) not in names:
+            raise DataError(f"{origin} has no sheet {sheet!r}. {suggest(sheet, names)}")
+        return str(sheet)
+    tables = [n for n in names if any(len(row) - row.count(None) > 1 for row in book[n].values)]
+    if len(tables) > 1:
+        raise DataError(
+            f"{origin} has tables in the sheets {listing(tables)}. Name the one to read with "
+            'sheet="...".'
+        )
+    name = (tables or names)[0]
+    if len(names) > 1:
+        notes.add(f"Read the sheet {name!r}, the only one of {origin} that holds a table.")
+    return name
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -192,15 +206,18 @@ def _find_header(rows: list[list[str]], origin: str, notes: Notes) -> int:
     if not widths:
         raise DataError(
             f"{origin} holds no table: no row has two or more fields. It needs a header and "
-            "columns separated by commas, semicolons, tabs or bars."
+            "rows; in a text file, separate columns with commas, semicolons, tabs or bars."
         )
     usual = widths.most_common(1)[0][0]
-    # The corner of a cross-tabulation may be blank.
-    top = next(
-        position
-        for position, row in enumerate(rows)
-        if _filled(row) > 1 and _filled(row) + (not row[0].strip()) >= usual - (usual > 4)
-    )
+
+    def is_header(row: list[str]) -> bool:
+        # One name may be lacking, besides a cross-tabulation's corner. A title with one comma in
+        # it is told from such a header by its length.
+        named = _filled(row)
+        fits = named > 2 or (named == 2 and len(row) >= usual)
+        return fits and named + (not row[0].strip()) >= usual - 1
+
+    top = next(position for position, row in enumerate(rows) if is_header(row))
     if titles := [" ".join(row).strip() for row in rows[:top] if "".join(row).strip()]:
         notes.add(
             f"Skipped {amount(len(titles), 'line')} above the header of {origin}: "

@@ -96,7 +96,7 @@ def _drop_empty(
     for labels, lines, kind in ((down, cells, "row"), (across, cells.T, "column")):
         unlabelled = ~_marked(labels, bool)
         for position in np.flatnonzero(unlabelled):
-            if clean(lines.iloc[position], plain_decimals=True).notna().any():
+            if clean(lines.iloc[position], Numbers(".")).notna().any():
                 place = lines.index[position] if kind == "row" else position + 2
                 raise DataError(
                     f"In {origin}, {kind} {place} has counts but no label. Label it with its "
@@ -116,8 +116,8 @@ def _drop_empty(
 
 def _counts(cells: pd.DataFrame, across: pd.DataFrame, origin: str, numbers: Numbers) -> np.ndarray:
     """The cells as numbers, read together so that all follow one decimal mark; blanks are NaN."""
-    flat = pd.Series(cells.to_numpy(object).ravel()).infer_objects()
-    frame = pd.DataFrame({"count": clean(flat, plain_decimals=numbers.plain_decimals)})
+    flat = pd.Series(cells.to_numpy(object).ravel())
+    frame = pd.DataFrame({"count": clean(flat, numbers)})
     frame.index = cells.index.to_flat_index().repeat(len(across))
     frame[ORIGIN] = constant(origin, len(frame))
     filled = frame["count"].notna().to_numpy()

@@ -83,7 +83,9 @@ def listing(values: Any, limit: int = 5) -> str:
     """The first few values, quoted if they are text."""
     values = pd.Series(values, dtype=object) if isinstance(values, list) else pd.Series(values)
     shown = ", ".join(repr(tidy(value))[:60] for value in values.iloc[:limit].tolist())
-    return shown + (f" and {len(values) - limit:,} more" if len(values) > limit else "")
+    return (shown or "nothing") + (
+        f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    )
 
 
 def tidy(value: Any) -> Any:

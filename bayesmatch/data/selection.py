@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -169,7 +168,7 @@ def _check_literals(clause: ast.expr, values: pd.DataFrame, reader: Reader) -> N
                 continue
             column = values[name.id]
             items = other.elts if isinstance(other, ast.List | ast.Tuple) else [other]
-            held: Any = in_use(column) if is_text(column) else column.unique().tolist()
+            held = in_use(column) if is_text(column) else column.unique().tolist()
             for value in (item.value for item in items if isinstance(item, ast.Constant)):
                 about = f"where compares {name.id} with {value!r}, but it holds {listing(held, 8)}."
                 if isinstance(value, str) != isinstance(held[0], str):

@@ -40,19 +40,20 @@ def is_text(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def clean(column: pd.Series, *, plain_decimals: bool) -> pd.Series:
+def clean(column: pd.Series, numbers: "Numbers") -> pd.Series:
     """Raw cells as numbers or labels, with blanks missing.
 
-    Numbers written with a point are converted at once if `plain_decimals`; otherwise they are left
-    for `numbers` to examine.
+    Plain numbers are converted at once. Any that could be read in two ways are left as labels, for
+    `numbers` to examine when the column is used.
     """
+    column = column.infer_objects() if column.dtype == object else column
     if is_numeric_dtype(column) and not (is_bool_dtype(column) or is_complex_dtype(column)):
         exact = column.dtype.kind in "iu" and not column.hasnans
         values = column.to_numpy("int64") if exact else column.to_numpy(float, na_value=np.nan)
         return pd.Series(values, column.index, copy=False)
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "U":
         cells = pa.array(column)
-        for kind in (pa.int64(), pa.float64())[: 1 + plain_decimals]:
+        for kind in (pa.int64(), pa.float64())[: 1 + numbers.plain_decimals]:
             try:
                 cells[:1000].cast(kind)  # A cast that fails is slow, so try a few cells first.
                 values = cells.cast(kind).to_numpy(zero_copy_only=False)
@@ -68,7 +69,13 @@ def clean(column: pd.Series, *, plain_decimals: bool) -> pd.Series:
         codes, distinct = pd.factorize(column)
     except TypeError:  # Cells that hold lists or the like.
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
-    return pd.Series(recode(codes, list(map(label, distinct.tolist()))), column.index)
+    # Numbers stored among text are spelled with the text's decimal mark.
+    mark = numbers.decimal or "."
+    names = [
+        label(value).replace(".", mark) if isinstance(value, float) else label(value)
+        for value in distinct.tolist()
+    ]
+    return pd.Series(recode(codes, names), column.index)
 
 
 def recode(codes: np.ndarray, names: Sequence[Any], *, ordered: bool = False) -> pd.Categorical:
@@ -93,7 +100,7 @@ def blank_out(column: pd.Series, marks: Sequence[Any]) -> pd.Series:
 
 
 def _parse(text: str, decimal: str) -> float:
-    text = text.replace("−", "-").removeprefix("'")
+    text = text.replace("−", "-").replace("．", ".").removeprefix("'")
     if not _NUMBER[decimal].fullmatch(text):
         return np.nan
     return float(re.sub(rf"[^\deE+\-{decimal}]", "", text).replace(",", "."))

@@ -1,0 +1,62 @@
+"""The published US tables."""
+
+from importlib.util import find_spec
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from shared_data import four_markets, shared_file, us_1970
+
+from bayesmatch.data import datasets
+from bayesmatch.data.read import read_market
+from bayesmatch.errors import BayesmatchWarning, DataError, SpecificationError
+
+needs_mec = pytest.mark.skipif(not find_spec("mec"), reason="the data extra is not installed")
+
+
+def test_the_1970_table():
+    market = us_1970()
+    assert market.shape == (1, 25, 25)
+    assert market.couple_weight == pytest.approx([13_274_041 / 75_265])
+    with pytest.warns(BayesmatchWarning, match="13,274,041 households"):
+        read_market(shared_file("us_1970/households.csv"))
+
+
+def test_four_markets():
+    market, published = four_markets(), us_1970()
+    assert market.shape == (4, 25, 25)
+    assert market.couple_weight[0] == pytest.approx(12.6, abs=0.05)
+    assert market.single_weight[0] == pytest.approx(50.2, abs=0.05)
+    assert_array_equal(market.couples[:1], published.couples)
+    assert_allclose(market.single_men[:1], published.single_men, rtol=0.003)
+
+
+def test_singles_at_all_ages_equal_those_recorded():
+    market = four_markets(max_age=75, only="1980_reform")
+    people = pd.read_csv(shared_file("us_four_markets/people.csv"))
+    recorded = people.query("market == '1980_reform' and sex == 'female'")["singles"]
+    assert_array_equal(market.single_women, [recorded])
+
+
+@needs_mec
+def test_the_data_set_matches_the_published_table():
+    market, published = read_market(datasets.dataset("us_1970"), sample_size=75_265), us_1970()
+    assert_array_equal(market.couples, published.couples)
+    assert_allclose([market.men, market.women], [published.men, published.women], rtol=0.002)
+
+
+@needs_mec
+def test_the_data_set_is_a_narrowing_of_all_ages():
+    everyone = datasets.dataset("us_1970_all_ages")
+    assert read_market(everyone, true_counts=True).shape == (1, 60, 60)
+    narrowed = read_market(everyone, where="age <= 40", spouse_outside="single", true_counts=True)
+    direct = read_market(datasets.dataset("us_1970"), true_counts=True)
+    assert narrowed.fingerprint == direct.fingerprint
+
+
+def test_data_set_errors(monkeypatch):
+    with pytest.raises(SpecificationError, match="Did you mean 'us_1970'"):
+        datasets.dataset("us1970")
+    monkeypatch.setattr(datasets, "find_spec", lambda name: None)
+    with pytest.raises(DataError, match=r'pip install "\.\[data\]"'):
+        datasets.dataset("us_1970")
