@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from bayesmatch.data.files import Table
+from bayesmatch.data.delimited import Table
 from bayesmatch.data.options import Options
 from bayesmatch.data.rows import ORIGIN, SIDES, Notes, amount, constant, listing, name_rows, refuse
 from bayesmatch.data.values import Numbers, blank_out, clean, in_use, is_text, label

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmatch.data.columns import QUANTITIES, Reader, matching, words
-from bayesmatch.data.files import Table, load
+from bayesmatch.data.delimited import Table
+from bayesmatch.data.files import load
 from bayesmatch.data.rows import (
     ORIGIN,
     PLURAL,
@@ -50,8 +51,8 @@ def type_columns(frame: pd.DataFrame, attributes: list[str]) -> list[str]:
     for side in SIDES:
         if attributes and not any(name.startswith(f"{side}_") for name in chosen):
             raise SpecificationError(
-                f"attributes names nothing about the {PLURAL[side]}. Add one of "
-                f"{listing(prefixed(frame, side))}."
+                f"attributes names nothing about the {PLURAL[side]}. Add one for them, or drop "
+                "the prefix from a name to use it for both sides."
             )
     return list(dict.fromkeys(chosen)) or columns
 

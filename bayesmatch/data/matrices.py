@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmatch.data.columns import Reader, identifier, is_total
-from bayesmatch.data.files import Table, load
+from bayesmatch.data.delimited import Table
+from bayesmatch.data.files import load
 from bayesmatch.data.rows import ORIGIN, PLURAL, SIDES, amount, constant, listing
 from bayesmatch.data.tabulate import check_size
 from bayesmatch.data.values import Numbers, clean, label
@@ -232,7 +233,7 @@ def arrays_as_households(source: Any, reader: Reader) -> Table:
 
 def _array(values: Any, name: str) -> np.ndarray:
     try:
-        array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        array: np.ndarray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise DataError(
             f"{name} is not a rectangular array of numbers. Give one, or a path or a DataFrame."

@@ -1,6 +1,5 @@
 """The options of `read_market`, checked before any file is opened."""
 
-import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -88,7 +87,7 @@ class Options:
         ):
             raise self._malformed("sex_codes", _MAPPINGS["sex_codes"])
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "a".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):
             raise self._malformed("encoding", '"cp1252" or "utf-16"') from None
 

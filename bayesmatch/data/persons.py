@@ -1,10 +1,12 @@
 """Person records with a household id and a spouse pointer, as IPUMS gives them."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesmatch import expressions
 from bayesmatch.data.columns import Reader, identifier, matching, words
 from bayesmatch.data.files import load
 from bayesmatch.data.rows import (
@@ -41,8 +43,7 @@ def read_persons(source: Any, reader: Reader) -> pd.DataFrame:
     """The working table: a row for each couple, and one for each other person."""
     options = reader.options
     wanted = {side: _attributes(options.attributes, side) for side in SIDES}
-    mentioned = [name.removeprefix("wo").removeprefix("man_") for name in words(options.where)]
-    mentioned += words(options.where)
+    mentioned = [_bare(word) for word in words(options.where)]
     names: list[str] = []
     unused: list[str] = []
 
@@ -102,6 +103,10 @@ def read_persons(source: Any, reader: Reader) -> pd.DataFrame:
     return households
 
 
+def _bare(name: str) -> str:
+    return re.sub("^(wo)?man_", "", name)
+
+
 def _attributes(attributes: list[str], side: str) -> list[str]:
     """The columns that describe one side: ``age`` describes both, and ``man_age`` only men."""
     other = "woman_" if side == "man" else "man_"
@@ -127,6 +132,9 @@ def _check_header(names: list[str], attributes: list[str], reader: Reader) -> No
     for name in attributes:
         if not matching(names, name):
             raise DataError(f"The person records have no column {name!r}. {suggest(name, names)}")
+    for text in reader.options.where:
+        spelled = [word for word in words([text]) if matching(names, _bare(word))]
+        expressions.parse(text, list(dict.fromkeys([*names, *spelled])))
     if "count" in names:
         raise DataError(
             "The person records have a count column, but each row must be one person. Rename it "

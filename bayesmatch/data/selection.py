@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmatch import expressions
-from bayesmatch.data.columns import Reader, matching, words
+from bayesmatch.data.columns import QUANTITIES, Reader, matching, words
 from bayesmatch.data.persons import SAME_SEX
 from bayesmatch.data.rows import (
     FAULT,
@@ -105,7 +105,7 @@ def _conditions(
     frame: pd.DataFrame, reader: Reader
 ) -> Iterator[tuple[ast.expr, str, dict[str, str]]]:
     """Each clause, a side that it applies to, and the column behind each of its names."""
-    columns = [name for name in frame if not name.startswith(".")]
+    columns = [name for name in frame if not name.startswith(".") and name not in QUANTITIES]
     bare = [name.partition("_")[2] for name in columns if name.startswith(("man_", "woman_"))]
     for text in reader.options.where:
         spelled = [word for word in words([text]) if matching(columns, word)]

@@ -75,6 +75,7 @@ def test_ordinary_spellings(read, name):
     ("content", "name", "message"),
     [
         ("", "t.csv", "holds no table"),
+        ('man_x,woman_x\na,"b\nc,d\n', "t.csv", "quote opened in row 2"),
         (HEADER, "t.csv", "no rows"),
         (TEXT + "20,30\n", "t.csv", "Row 17 of t.csv has 2 fields"),
         (TEXT + "20,30,1,500\n", "t.csv", "Row 17 of t.csv has 4 fields"),

@@ -6,7 +6,7 @@ from data import shapes
 from data.shapes import noted, table
 
 from bayesmatch.data.read import read_market
-from bayesmatch.errors import BayesmatchWarning, DataError
+from bayesmatch.errors import BayesmatchWarning, DataError, SpecificationError
 
 SOUND = "household,person,spouse,sex,age; 1,1,2,m,30; 1,2,1,f,30; 2,1,0,m,30; 3,1,,f,30"
 
@@ -113,3 +113,5 @@ def test_missing_columns():
         read(shapes.persons().drop(columns="SPLOC"))
     with pytest.raises(DataError, match="no column 'educ'"):
         read(shapes.persons(), attributes="educ")
+    with pytest.raises(SpecificationError, match="Did you mean 'state'"):
+        read(shapes.persons().assign(state=6), where="stat == 6")

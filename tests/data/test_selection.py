@@ -53,6 +53,7 @@ def test_filtering_on_a_column_that_is_not_an_attribute():
     [
         ("man_age - woman_age < 10", "about both partners"),
         ("agee < 30", "Did you mean 'age'"),
+        ("count > 1", "Unknown column 'count'"),
         ("age + 1", "not a condition"),
         ("age != '20'", "Quote labels, and not numbers"),
         ("__import__('os')", "not one of the allowed functions"),
