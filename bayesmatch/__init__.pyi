@@ -16,3 +16,7 @@ from .economics.tu import TU as TU
 from .solver.numeric import solve as solve
 from .solver.problem import Equilibrium as Equilibrium
 from .solver.symbolic import equilibrium as equilibrium
+from .inference.fit import Fit as Fit
+from .inference.function import Function as Function
+from .inference.model import Model as Model
+from .inference.priors import Prior as Prior

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmatch.economics.family import Parameter
-from bayesmatch.economics.tastes import Tastes
+from bayesmatch.economics.tastes import Tastes, inclusive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,14 +28,15 @@ class Logit(Tastes, tag="Logit"):
         Parameter("sigma_men", "men", "man", "log"),
         Parameter("sigma_women", "women", "woman", "log"),
     )
+    has_scales = True
 
     def unit(self, men: Any, women: Any) -> Any:
         return 0.5 * men + 0.5 * women
 
-    def utilities(self, side: str, log_odds: Any, parameter: Any) -> Any:
-        return parameter * log_odds
+    def utilities(self, men_odds: Any, women_odds: Any, men: Any, women: Any) -> tuple[Any, Any]:
+        return men * men_odds, women * women_odds
 
-    def expected_utility(
-        self, side: str, log_odds: np.ndarray, log_single_share: np.ndarray, parameter: np.ndarray
-    ) -> np.ndarray:
-        return -parameter[..., 0] * log_single_share
+    def expected_utilities(
+        self, men_odds: Any, women_odds: Any, men: Any, women: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return men[..., 0] * inclusive(men_odds, -1), women[..., 0, :] * inclusive(women_odds, -2)

@@ -1,6 +1,6 @@
 """What a model of unobserved tastes gives the rest of the package."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ class Tastes(Family):
     Its two parameters are the men's and then the women's.
     """
 
+    has_scales: ClassVar[bool] = False
+    """Whether the parameters scale the shocks, so that one of them is a normalisation."""
+
     def unit(self, men: Any, women: Any) -> Any:
         """The size of a cell's taste shocks, from parameters that broadcast over cells.
 
@@ -20,15 +23,23 @@ class Tastes(Family):
         """
         return 1.0
 
-    def utilities(self, side: str, log_odds: Any, parameter: Any) -> Any:
-        """One side's systematic utilities U, from each type's log odds of a match against single.
+    def utilities(self, men_odds: Any, women_odds: Any, men: Any, women: Any) -> tuple[Any, Any]:
+        """The systematic utilities U and V that make each side choose a matching.
 
-        `log_odds` has shape (..., own types, other types), and `parameter` broadcasts to it.
+        The odds are each cell's log couples less the log singles of its man, and of its woman.
+        They have shape (..., man types, woman types), and the parameters broadcast to that.
         """
         raise NotImplementedError
 
-    def expected_utility(
-        self, side: str, log_odds: np.ndarray, log_single_share: np.ndarray, parameter: np.ndarray
-    ) -> np.ndarray:
-        """Each type's expected utility G(U), less that of staying single for sure."""
+    def expected_utilities(
+        self, men_odds: Any, women_odds: Any, men: Any, women: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each type's expected utility, less that of staying single for sure."""
         raise NotImplementedError
+
+
+def inclusive(odds: np.ndarray, axis: int) -> np.ndarray:
+    """log(1 + Σ e^odds) along an axis: minus the log of the share that stays single."""
+    top = np.maximum(odds.max(axis=axis), 0.0)
+    rest = np.exp(odds - np.expand_dims(top, axis)).sum(axis=axis)
+    return top + np.log1p(np.expm1(-top) + rest)

@@ -1,0 +1,152 @@
+"""What every model offers the sampler, the optimiser and the analyses."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmatch.inference.backend import Numeric
+from bayesmatch.inference.blocks import FromPrior, Source
+
+if TYPE_CHECKING:
+    from bayesmatch.inference.density import Density
+    from bayesmatch.inference.fit import Fit
+
+Draws = dict[str, np.ndarray]
+"""Posterior variables by name, each with one leading axis of draws."""
+
+
+class BayesianModel:
+    """A prior and a likelihood, written once for arrays and for tensors.
+
+    Attributes
+    ----------
+    variables : dict
+        The dimensions of each posterior variable, with the labels of any that are its own.
+    notes : list of str
+        What the data cannot determine in this model, and what was normalised.
+    """
+
+    variables: dict[str, dict[str, Any]]
+    notes: list[str]
+
+    def build(self, source: Source) -> tuple[Any, dict[str, Any]]:
+        """The inputs of the likelihood, and the posterior variables."""
+        raise NotImplementedError
+
+    def log_likelihood(self, xp: Numeric, inputs: Any) -> Any:
+        """The total over the sample as a tensor; minus infinity if the equilibrium is not found."""
+        raise NotImplementedError
+
+    def pointwise(self, draws: Draws) -> np.ndarray:
+        """The log likelihood of each unit that cross-validation leaves out: (draws, units)."""
+        raise NotImplementedError
+
+    def learn_from(self, inputs: Any) -> bool:
+        """Improve the offsets in `build` from a good point's inputs; say whether any changed."""
+        return False
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Coordinates of the data's dimensions."""
+        return {}
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash that is equal for models of the same sample."""
+        raise NotImplementedError
+
+    @property
+    def floats_per_draw(self) -> int:
+        """The size of the largest array that one draw needs."""
+        raise NotImplementedError
+
+    @property
+    def watched(self) -> dict[str, str]:
+        """The variables that data often leave undetermined, with their links."""
+        return {}
+
+    @property
+    def headline(self) -> list[str]:
+        """The variables that a summary lists however long they are."""
+        return [name for name in self.variables if name.endswith("_coefficients")]
+
+    @cached_property
+    def _density(self) -> "Density":
+        from bayesmatch.inference.density import Density
+
+        return Density(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code stays behind when a model goes to another process."""
+        return {name: value for name, value in vars(self).items() if name != "_density"}
+
+    @property
+    def pymc_model(self) -> Any:
+        """The PyMC model, ready for ``pm.sample()``.
+
+        Its one free variable, ``coordinates``, is whitened at the posterior mode, which is found
+        on first use. The parameters are Deterministics, and the prior and the likelihood are
+        Potentials, so predictive draws come from `bm.prior_predictive` and
+        `bm.posterior_predictive` rather than from PyMC's functions.
+        """
+        return self._density.pymc_model
+
+    def fit(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 1000,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: int | np.random.Generator | None = None,
+        target_accept: float = 0.85,
+        nuts_sampler: str = "nutpie",
+        progressbar: bool = True,
+    ) -> "Fit":
+        """Sample the posterior with NUTS. The arguments are those of ``pm.sample``.
+
+        Parameters
+        ----------
+        draws, tune : int
+            Draws kept from each chain, and warm-up draws before them.
+        chains, cores : int
+            By default, as many chains run at once as there are cores. The draws do not depend
+            on `cores`.
+        random_seed : int or Generator, optional
+            The same seed gives the same draws. One is chosen and recorded if none is given.
+        target_accept : float
+            Raise it towards 1 to remove divergences, at some cost in time.
+        nuts_sampler : {"nutpie", "pymc"}
+        progressbar : bool
+            Show progress and the diagnostics. A fit that did not converge warns in any case.
+        """
+        from bayesmatch.inference.sampling import Settings, sample
+
+        settings = Settings.checked(draws, tune, chains, random_seed, target_accept, nuts_sampler)
+        return sample(self, settings, cores, progressbar)
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        """Slices of draws that are small enough to stay in the processor's cache."""
+        size = max(1, 200_000 // self.floats_per_draw)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Draws:
+        """Independent draws of the posterior variables from the prior."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = [self.build(FromPrior(rng, s.stop - s.start))[1] for s in self.chunks(count)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in self.variables}
+
+    def to_dataset(self, draws: Draws, chains: int) -> xr.Dataset:
+        """Draws, chain after chain, as a group of an ArviZ container."""
+        arrays, coords = {}, {}
+        for name, values in draws.items():
+            labels = self.variables[name]
+            shaped = values.reshape(chains, -1, *values.shape[1:])
+            arrays[name] = (("chain", "draw", *labels), shaped)
+            coords |= {"chain": np.arange(chains), "draw": np.arange(shaped.shape[1])}
+            coords |= {dim: own for dim, own in labels.items() if own is not None}
+            coords |= {k: pair for k, pair in self.coords.items() if pair[0] in labels}
+        return xr.Dataset(arrays, coords)

@@ -1,0 +1,143 @@
+"""A model's posterior density in the coordinates that the sampler moves in.
+
+The sampler's vector is cut into the model's blocks. Its leading, *dense* part first passes
+through a linear map that whitens the posterior at its mode.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesmatch.compat import density_function  # imports ArviZ quietly, so it comes before PyMC
+
+# isort: split
+import nutpie
+import pymc as pm
+
+from bayesmatch.errors import ConvergenceError
+from bayesmatch.inference.backend import NUMERIC, Numeric
+from bayesmatch.inference.base import BayesianModel, Draws
+from bayesmatch.inference.blocks import Block, FromCoordinates, Gaussian, ToCoordinates
+from bayesmatch.inference.mode import Function, Mode, find_mode
+from bayesmatch.inference.tensors import Symbolic
+
+VARIABLE = "coordinates"
+
+
+class Density:
+    """The graph, its compiled form, and the preconditioning of one model."""
+
+    def __init__(self, model: BayesianModel) -> None:
+        self.model = model
+        model.build(source := ToCoordinates({}))
+        self.slices: dict[Block, slice] = {}
+        self.size = self.dense = 0
+        for block in sorted(source.values, key=lambda block: not block.dense):
+            self.slices[block] = slice(self.size, self.size + block.size)
+            self.size += block.size
+            self.dense += block.size * block.dense
+        self._identity = Mode(np.zeros(self.size), 0.0, np.eye(self.dense), True)
+        self._nutpie: Any = None
+
+    def read(self, xp: Numeric, vector: Any, frame: Mode | None = None) -> FromCoordinates:
+        """The source of values at the sampler's vector, or with no frame at raw coordinates."""
+        dense = vector if self.dense == self.size else vector[..., : self.dense]
+        if frame is not None:
+            dense = xp.data(frame.point[: self.dense]) + xp.apply(frame.root, dense)
+        whole = len(self.slices) == 1
+        parts = {
+            block: dense if whole else (dense if block.dense else vector)[..., part]
+            for block, part in self.slices.items()
+        }
+        return FromCoordinates(xp, parts)
+
+    def _locate(self, values: dict[Block, np.ndarray]) -> np.ndarray:
+        self.model.build(source := ToCoordinates(values))
+        return np.concatenate([source.coordinates[block] for block in self.slices])
+
+    def _graph(self, frame: Mode, prior_weight: float, named: bool) -> tuple[Any, Symbolic]:
+        xp, model = Symbolic(), self.model
+        with pm.Model(model=None) as graph:
+            source = self.read(xp, pm.Flat(VARIABLE, shape=self.size), frame)
+            inputs, reported = model.build(source)
+            terms = [*source.log_priors.values(), *source.other_terms]
+            pm.Potential("prior", xp.data(np.array(prior_weight)) * sum(terms[1:], terms[0]))
+            pm.Potential("likelihood", model.log_likelihood(xp, inputs))
+            for name, dims in model.variables.items() if named else ():
+                for dim, labels in dims.items():
+                    graph.add_coord(dim, model.coords[dim][1] if labels is None else labels)
+                pm.Deterministic(name, reported[name], dims=tuple(dims) or None)
+        return graph, xp
+
+    def compiled(self, frame: Mode, prior_weight: float = 1.0) -> Any:
+        """nutpie's model in these coordinates. Only the first call compiles."""
+        graph, xp = self._graph(frame, prior_weight, named=False)
+        if self._nutpie is None:
+            self._nutpie = nutpie.compile_pymc_model(graph)
+        used = {variable.name for variable in self._nutpie.logp_func.get_shared()}
+        return self._nutpie.with_data(**{k: v for k, v in xp.arrays.items() if k in used})
+
+    def function(self, prior_weight: float = 1.0) -> Function:
+        """The log density and its gradient in raw coordinates."""
+        return density_function(self.compiled(self._identity, prior_weight))
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The posterior mode, after the model's offsets have been tuned to it."""
+        function, point = self.function(), self._locate({})
+        if not np.isfinite(function(point)[0]):
+            raise ConvergenceError(
+                "The likelihood is zero, or the equilibrium cannot be found, at the centre of the "
+                "priors. Check that no observed couple is of an impossible kind, that functions "
+                "are finite, and that priors given as written suit the attributes' units."
+            )
+        shrunk = any(isinstance(block, Gaussian) for block in self.slices)
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            mode = find_mode(function, point, self.dense)
+            for _ in range(3 if shrunk else 1):
+                source = self.read(NUMERIC, mode.point)
+                inputs, _ = self.model.build(source)
+                self._fit_sites(source, mode)
+                if not self.model.learn_from(inputs) and not shrunk:
+                    break
+                mode = find_mode(self.function(), self._locate(source.values), self.dense)
+        return mode
+
+    def _fit_sites(self, source: FromCoordinates, mode: Mode) -> None:
+        """Read each dense Gaussian block's likelihood off the curvature, with the sds held."""
+        blocks = [block for block in source.spreads if block.dense and not block.guided]
+        if not blocks:
+            return
+        held = np.zeros(self.dense, bool)
+        for block, part in self.slices.items():
+            held[part] = block.is_sd
+        free = np.linalg.svd(mode.root[held])[2][held.sum() :]
+        for block in blocks:
+            sd, scale = source.spreads[block]
+            root, value = scale[:, None] * mode.root[self.slices[block]] @ free.T, source.values[block]
+            if block.rotation is None:
+                variances = np.sum(root**2, axis=1)
+            else:
+                block.rotation, widths, _ = np.linalg.svd(block.rotation @ root, full_matrices=False)
+                variances, value = widths**2, value @ block.rotation
+            block.information = np.maximum(1 / variances - 1 / sd**2, 0.0)
+            block.pull = value * (block.information + 1 / sd**2)
+
+    @cached_property
+    def pymc_model(self) -> Any:
+        """The preconditioned PyMC model, with the parameters as Deterministics."""
+        return self._graph(self.mode, 1.0, named=True)[0]
+
+    def expand(self, vectors: np.ndarray, frame: Mode | None) -> tuple[Draws, Draws]:
+        """The posterior variables at each row, and the log prior of each block."""
+        reported, priors = [], []
+        for part in self.model.chunks(len(vectors)):
+            source = self.read(NUMERIC, vectors[part], frame)
+            reported.append(self.model.build(source)[1])
+            priors.append(source.log_priors)
+        return (
+            {name: np.concatenate([part[name] for part in reported]) for name in self.model.variables},
+            {name: np.concatenate([part[name] for part in priors]) for name in priors[0]},
+        )

@@ -1,0 +1,102 @@
+"""The attributes of every cell, laid out for formulas and expressions.
+
+Every array over a market has three last axes, (market, man, woman), with length one along those
+on which it does not depend.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmatch import expressions
+from bayesmatch.data.market import Market
+from bayesmatch.economics.family import as_floats
+from bayesmatch.errors import SpecificationError
+
+DIMS = ("market", "man", "woman")
+LEVELS = {"cell": DIMS, "man": ("market", "man"), "woman": ("market", "woman")}
+
+
+class Grid:
+    """The cells, or one side's types, of a market."""
+
+    def __init__(self, market: Market, level: str = "cell") -> None:
+        self.market, self.level = market, level
+        self.all_columns = {name: dim for dim in DIMS for name in market.attributes[dim]}
+        """The dimension along which each column varies."""
+
+    def dims_of(self, tree: Any, text: str) -> set[str]:
+        """The dimensions on which a parsed expression depends, which must belong to this level."""
+        used = expressions.columns_used(tree, self.all_columns)
+        for name in sorted(used):
+            if self.all_columns[name] not in LEVELS[self.level]:
+                raise SpecificationError(
+                    f"{text!r} uses {name}, but describes each type of {self.level}. Use only "
+                    f"columns that start with {self.level}_ or market."
+                )
+        return {self.all_columns[name] for name in used}
+
+    def shape(self, dims: Collection[str]) -> tuple[int, ...]:
+        """The shape of an array that depends on these dimensions."""
+        return tuple(n if dim in dims else 1 for dim, n in zip(DIMS, self.market.shape, strict=True))
+
+    def frame(self, dims: Collection[str]) -> pd.DataFrame:
+        """A row for each combination along these dimensions, the last varying fastest."""
+        positions = np.indices(self.shape(dims)).reshape(3, -1)
+        columns = {}
+        for dim, position in zip(DIMS, positions, strict=True):
+            for name, column in self.market.attributes[dim].items():
+                if hasattr(column, "cat") and dim == "market":
+                    column = column.cat.remove_unused_categories()
+                columns[name] = column.iloc[position].reset_index(drop=True)
+        return pd.DataFrame(columns)
+
+    def present(self, dims: Collection[str]) -> np.ndarray:
+        """Whether anyone belongs to each row of `frame`."""
+        market = self.market
+        men = market.men[:, :, None] > 0 if self.level != "woman" else True
+        women = market.women[:, None, :] > 0 if self.level != "man" else True
+        others = tuple(axis for axis, dim in enumerate(DIMS) if dim not in dims)
+        return np.broadcast_to(men & women, market.shape).any(axis=others).ravel()
+
+    def array(self, value: Any, name: str) -> np.ndarray:
+        """A number, an array over this level, or an expression in the attributes, as an array."""
+        if isinstance(value, str):
+            dims = self.dims_of(expressions.parse(value, self.all_columns), value)
+            result = as_floats(expressions.evaluate(value, self.frame(dims)), name)
+            return np.broadcast_to(result, self.frame(dims).index.shape).reshape(self.shape(dims))
+        if hasattr(value, "dims") or isinstance(value, pd.Series | pd.DataFrame):
+            return self._align(value, name)
+        values, axes = as_floats(value, name), LEVELS[self.level]
+        wanted = tuple(self.market.shape[DIMS.index(dim)] for dim in axes)
+        padded = (1,) * (len(axes) - values.ndim) + values.shape
+        fits = len(padded) == len(axes) and all(
+            have in (1, want) for have, want in zip(padded, wanted, strict=True)
+        )
+        if not fits or 0 < values.ndim < len(axes) - 1:
+            raise SpecificationError(
+                f"{name} has shape {values.shape}. Give one number, an array of shape "
+                f"{wanted[1:]} over ({', '.join(axes[1:])}), or one of shape {wanted} by market."
+            )
+        lengths = dict(zip(axes, padded, strict=True))
+        return values.reshape([lengths.get(dim, 1) for dim in DIMS])
+
+    def _align(self, value: Any, name: str) -> np.ndarray:
+        """A labelled array, put in the order of the market's types."""
+        import xarray as xr
+
+        axes = LEVELS[self.level]
+        try:
+            if not hasattr(value, "dims"):
+                value = xr.DataArray(value, dims=axes[1:])
+            labelled = [dim for dim in axes if dim in value.indexes]
+            value = value.sel({dim: self.market.coords[dim][1] for dim in labelled})
+            value = value.expand_dims([dim for dim in axes if dim not in value.dims])
+            return self.array(value.transpose(*axes).to_numpy(), name)
+        except (KeyError, ValueError) as error:
+            raise SpecificationError(
+                f"{name} is labelled, but its labels are not this market's along "
+                f"{', '.join(axes)} ({error}). Label it by type, or pass a plain array."
+            ) from None

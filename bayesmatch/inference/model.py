@@ -1,0 +1,313 @@
+"""The matching model of a table of households."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from bayesmatch.data.market import Market
+from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter, is_fixed
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.logit import Logit
+from bayesmatch.economics.tastes import Tastes
+from bayesmatch.economics.tu import TU
+from bayesmatch.errors import SpecificationError, suggest
+from bayesmatch.inference import identification
+from bayesmatch.inference.backend import NUMERIC, Numeric
+from bayesmatch.inference.base import BayesianModel, Draws
+from bayesmatch.inference.blocks import Source
+from bayesmatch.inference.function import FromFunction, Function
+from bayesmatch.inference.grid import Grid
+from bayesmatch.inference.guide import Reference
+from bayesmatch.inference.likelihood import Sample
+from bayesmatch.inference.predictors import (
+    EstimatedMargin,
+    Fixed,
+    FromFormula,
+    Given,
+    Guide,
+    Predictor,
+)
+from bayesmatch.inference.priors import Prior, PriorTable, as_prior
+from bayesmatch.solver.numeric import Problem
+from bayesmatch.solver.problem import arguments, check_families
+
+Inputs = dict[Parameter, Any]
+"""Every input of the equilibrium over (..., market, man, woman), in the kernels' order."""
+
+
+class Model(BayesianModel):
+    """A model of who marries whom. Print it to see its priors, and call `fit` to estimate it.
+
+    One rule covers the surplus, the gap and every parameter of the frontier and of the tastes: a
+    number or an array fixes it, a formula estimates it through its link, and a `Prior` or a
+    `Function` estimates it as given.
+
+    Parameters
+    ----------
+    market : Market
+        From `read_market`.
+    surplus : str
+        The joint surplus Φ, usually a formula in the columns ``man_*``, ``woman_*`` and
+        ``market``. It may add the terms ``by_market()``, ``pooled()``, ``random_walk()``,
+        ``smooth()`` and ``cells()``.
+    gap : optional
+        The husband's affinity less the wife's, α − γ. Zero by default.
+    frontier : TU, ETU, NTU, LTU or another frontier
+    heterogeneity : Logit or another taste model
+    priors : dict, optional
+        Priors that replace the defaults, under the keys that the printed model shows.
+    margins : {"observed", "estimated"}
+        Whether the number of people of each type is taken as known.
+    hold_out : label, optional
+        A market to leave out of the likelihood. The model still predicts it.
+
+    Examples
+    --------
+    >>> model = Model(market, "man_age + woman_age + I(abs(man_age - woman_age))", frontier=ETU())
+    >>> fit = model.fit(random_seed=1)
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        surplus: Any,
+        *,
+        gap: Any = None,
+        frontier: Frontier = TU(),
+        heterogeneity: Tastes = Logit(),
+        priors: Mapping[str, Prior] | None = None,
+        margins: Literal["observed", "estimated"] = "observed",
+        hold_out: Any = None,
+    ) -> None:
+        if not isinstance(market, Market):
+            raise SpecificationError(
+                f"market is a {type(market).__name__}. Read it first, with bm.read_market()."
+            )
+        if margins not in ("observed", "estimated"):
+            raise SpecificationError(f"margins is {margins!r}. Use 'observed' or 'estimated'.")
+        check_families(frontier, heterogeneity)
+        table = PriorTable(priors)
+        self.market, self.surplus, self.gap = market, surplus, gap
+        self.frontier, self.heterogeneity, self.priors = frontier, heterogeneity, table.given
+        self.margins, self.hold_out = margins, hold_out
+        self._observed = _observed_markets(market, hold_out)
+        self.sample = Sample(market, self._observed)
+
+        self._given = arguments(
+            surplus, market.men, market.women, frontier, heterogeneity, 0.0 if gap is None else gap
+        )
+        self.predictors = {parameter: self._predictor(parameter, table) for parameter in self._given}
+        self.notes = self._normalise_scales(table)
+        table.check_all_used()
+        self.notes += identification.check(
+            market, frontier, heterogeneity, self.predictors, int(self._observed.sum())
+        )
+        self.variables = _collect_variables(self.predictors, self.coords)
+
+        shapes = (GAP, *frontier.parameters, *heterogeneity.parameters)
+        self._target_moves = any(self.predictors[parameter].estimated for parameter in shapes)
+        self._unit_moves = heterogeneity.has_scales and any(
+            self.predictors[parameter].estimated for parameter in heterogeneity.parameters
+        )
+        self._reference, self._fitted_surplus = Reference(self.sample), np.zeros(market.shape)
+        self._weigh()
+        people = np.hstack([market.men, market.women])
+        singles = np.hstack([market.single_men, market.single_women])
+        self._start = np.divide(singles, people, out=np.zeros_like(people), where=people > 0)
+
+    def _predictor(self, parameter: Parameter, priors: PriorTable, **options: Any) -> Predictor:
+        value, grid = self._given[parameter], Grid(self.market, parameter.level)
+        if parameter in (MEN, WOMEN):
+            kind = EstimatedMargin if self.margins == "estimated" else Fixed
+            return kind(parameter, grid.array(value, parameter.name))
+        if is_fixed(value):
+            return Fixed(parameter, parameter.check(grid.array(value, parameter.name)))
+        if isinstance(value, Function):
+            return FromFunction(parameter, value, grid)
+        if isinstance(value, str):
+            return FromFormula(parameter, value, grid, priors, self._observed, **options)
+        return Given(parameter, as_prior(value, parameter.name))
+
+    def _normalise_scales(self, priors: PriorTable) -> list[str]:
+        """Multiplying every utility and both scales by one number changes no marriage."""
+        scales = self.heterogeneity.parameters
+        if not self.heterogeneity.has_scales or not all(self.predictors[p].has_level for p in scales):
+            return []
+        for parameter in scales:
+            if isinstance(self._given[parameter], str):
+                priors.forget(parameter.name)
+                found = self._predictor(parameter, priors, normalised=True)
+                self.predictors[parameter] = (
+                    found if found.estimated else Fixed(parameter, np.ones((1, 1, 1)))
+                )
+                return [
+                    f"One taste scale is a normalisation: {parameter.name} is set to a geometric "
+                    "mean of 1 over types, and utilities are in that unit."
+                ]
+        return ["One taste scale is a normalisation, so only their priors set the level of both."]
+
+    def _weigh(self) -> None:
+        unit = 1.0
+        if not self._unit_moves and self.heterogeneity.has_scales:
+            scales = (self.predictors[p].evaluate({}) for p in self.heterogeneity.parameters)
+            unit = self.heterogeneity.unit(*scales)
+        self._information = self._reference.counts / (2 * unit) ** 2
+        self._correction = 2 * unit * self._reference.residual
+        self.predictors[SURPLUS].weigh(self._information)
+
+    def build(self, source: Source) -> tuple[Inputs, dict[str, Any]]:
+        inputs: Inputs = {}
+        reported: dict[str, Any] = {}
+        guide, tastes = Guide(self._information), self.heterogeneity
+        for parameter in (*tastes.parameters, *self.frontier.parameters, MEN, WOMEN, GAP, SURPLUS):
+            if parameter is GAP and self._unit_moves:
+                guide.unit = tastes.unit(*(inputs[scale] for scale in tastes.parameters))
+            if parameter is SURPLUS and source.guided:
+                guide.target, guide.moves = self._target(source.xp, inputs, guide), self._target_moves
+            inputs[parameter], found = self.predictors[parameter].build(source, guide)
+            reported |= found
+        return {parameter: inputs[parameter] for parameter in self.predictors}, reported
+
+    def _target(self, xp: Numeric, inputs: Inputs, guide: Guide) -> Any:
+        if not self.market.has_singles:
+            return self._fitted_surplus + self._correction
+        if not self._target_moves:
+            xp = NUMERIC
+            inputs = {p: self.predictors[p].evaluate({}) for p in inputs if p not in (MEN, WOMEN)}
+        surplus = self._reference.surplus(xp, self.frontier, self.heterogeneity, inputs)
+        return (surplus if guide.unit is None else surplus / guide.unit) + xp.data(self._correction)
+
+    def learn_from(self, inputs: Inputs) -> bool:
+        surplus = self.predictors[SURPLUS]
+        if not isinstance(surplus, FromFormula) or not (self._target_moves or surplus.shrunk):
+            return False
+        self._reference = Reference(self.sample, self.solve(inputs)[1])
+        self._fitted_surplus = inputs[SURPLUS]
+        self._weigh()
+        return True
+
+    def log_likelihood(self, xp: Numeric, inputs: Inputs) -> Any:
+        from bayesmatch.solver.symbolic import solve_tensors
+
+        logs, households, status = solve_tensors(
+            self.frontier,
+            self.heterogeneity,
+            _by_level(inputs),
+            xp.data(self._start),
+            self.market.has_singles,
+        )
+        value = self.sample.log_likelihood(xp, logs, households, self.margins == "estimated")
+        return xp.math.switch(xp.math.eq(status.sum(), 0), value, -np.inf)
+
+    def inputs(self, draws: Draws, market: Market | None = None) -> Inputs:
+        """The equilibrium's inputs at posterior draws; for another market's types if given."""
+        inputs: Inputs = {}
+        unit, scales = None, self.heterogeneity.parameters
+        for parameter in reversed(self.predictors):
+            if parameter is GAP and self._unit_moves:
+                unit = self.heterogeneity.unit(*(inputs[scale] for scale in scales))
+            grid = None if market is None else Grid(market, parameter.level)
+            if grid is not None and parameter in (MEN, WOMEN):
+                inputs[parameter] = grid.array(getattr(market, parameter.name), parameter.name)
+            else:
+                inputs[parameter] = self.predictors[parameter].evaluate(draws, grid, unit)
+        return {parameter: inputs[parameter] for parameter in self.predictors}
+
+    def problem(self, inputs: Inputs, frontier: Frontier | None = None) -> Problem:
+        """These inputs as a batch of markets, under the model's frontier or another."""
+        frontier = frontier or self.frontier
+        return Problem(frontier, self.heterogeneity, _by_level(inputs), self.market.has_singles)
+
+    def solve(self, inputs: Inputs, frontier: Frontier | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The log households and the households, shape (..., markets, kinds of household)."""
+        problem = self.problem(inputs, frontier)
+        logs, households = problem.solve(self._start)
+        return logs.reshape(*problem.shape[0], -1), households.reshape(*problem.shape[0], -1)
+
+    def pointwise(self, draws: Draws) -> np.ndarray:
+        return self.sample.by_batch(*self.solve(self.inputs(draws)))
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return self.market.coords
+
+    @property
+    def fingerprint(self) -> str:
+        held = np.flatnonzero(~self._observed)
+        return self.market.fingerprint + "".join(f"-{position}" for position in held)
+
+    @property
+    def floats_per_draw(self) -> int:
+        return self.sample.table.size
+
+    @property
+    def watched(self) -> dict[str, str]:
+        parameters = (*self.frontier.parameters, *self.heterogeneity.parameters)
+        return {p.name: p.link for p in parameters if p.name in self.variables}
+
+    def __repr__(self) -> str:
+        markets, X, Y = self.market.shape
+        held = "" if self.hold_out is None else f", {self.hold_out} held out"
+        lines = [
+            f"Matching model: {X} types of men, {Y} of women, {markets} market{'s' * (markets > 1)}"
+            f"{held}, {self.sample.counts.sum():,.0f} sampled households"
+        ]
+        for label, value in (("surplus", self.surplus), ("gap", self._given[GAP])):
+            shown = f"fixed array {np.shape(value)}" if is_fixed(value) and np.ndim(value) else value
+            lines.append(f"  {label:9} {shown}")
+        lines += [f"  frontier  {self.frontier}", f"  tastes    {self.heterogeneity}", "", "Priors"]
+        rows = [row for predictor in self.predictors.values() for row in predictor.describe()]
+        width = max(len(key) for key, _ in rows)
+        lines += [f"  {key:{width}}  {text}" for key, text in rows]
+        legend = [
+            f"The terms of {p.name} are on the {p.link} scale."
+            for p, rule in self.predictors.items()
+            if isinstance(rule, FromFormula) and p.link != "identity"
+        ]
+        if any("standardised" in text for _, text in rows):
+            legend.append(
+                "A standardised prior is on the spread that each column adds across types, "
+                "whatever its units."
+            )
+        if self._unit_moves:
+            legend.append("Priors of the surplus and the gap are in units of the mean taste scale.")
+        lines += ["", textwrap.fill(" ".join([*legend, "Replace one with priors={key: prior}."]), 96)]
+        lines += [textwrap.fill(f"Note: {note}", 96) for note in self.notes]
+        return "\n".join([*lines, "Next: fit = model.fit(), then fit.summary()."])
+
+
+def _by_level(inputs: Inputs) -> Inputs:
+    """Drop the other side's axis from the inputs that describe one side."""
+    every = slice(None)
+    index = {"cell": (...,), "man": (..., 0), "woman": (..., 0, every)}
+    return {parameter: value[index[parameter.level]] for parameter, value in inputs.items()}
+
+
+def _observed_markets(market: Market, hold_out: Any) -> np.ndarray:
+    labels = market.markets["market"].tolist()
+    if hold_out is not None and (hold_out not in labels or len(labels) == 1):
+        raise SpecificationError(
+            f"hold_out is {hold_out!r}, but must be one of several markets. "
+            f"{suggest(hold_out, labels)}"
+        )
+    return np.array([hold_out is None or label != hold_out for label in labels])
+
+
+def _collect_variables(
+    predictors: dict[Parameter, Predictor], coords: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    variables: dict[str, dict[str, Any]] = {}
+    for parameter, predictor in predictors.items():
+        reserved = {"chain", "draw", "coordinates", "prior", "likelihood", *coords, *variables}
+        reserved |= {other.name for other in predictors if other is not parameter}
+        for name in reserved & predictor.variables.keys():
+            raise SpecificationError(f"The name {name!r} is taken. Rename that parameter.")
+        variables |= predictor.variables
+    if not variables:
+        raise SpecificationError(
+            "This model has nothing to estimate. Give the surplus a formula with a term that the "
+            "data can reveal, or use bm.solve for a known surplus."
+        )
+    return variables
