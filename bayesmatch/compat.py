@@ -3,9 +3,10 @@
 Python 3.11 has PyMC 5, PyTensor 2 and ArviZ 0. Later Pythons have PyMC 6, PyTensor 3 and ArviZ 1.
 """
 
-import ctypes
+import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,12 @@ import xarray as xr
 from pytensor.graph.op import Op
 
 with warnings.catch_warnings():
-    # ArviZ 0 announces ArviZ 1 on import, once a day.
+    # ArviZ 0 announces ArviZ 1 on import, once a day, so other modules take both from here.
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz as az
+    import pymc as pm
+
+__all__ = ["az", "pm"]
 
 DATATREE = int(az.__version__.split(".")[0]) >= 1
 
@@ -60,24 +64,33 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
 def power_scaling(idata: Any, component: str) -> xr.Dataset:
     """ArviZ's sensitivity of each variable to a power of the "prior" or of the "likelihood"."""
     if DATATREE:
-        return az.psense(idata, group=component)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "DataTree.ds is deprecated")  # inside ArviZ
+            return az.psense(idata, group=component)
     return az.psens(idata, component=component)
 
 
-def density_function(compiled: Any) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-    """The log density and gradient that nutpie compiled, callable from Python.
+def nutpie_model(callback: Any, keep: int, name: str, start: Callable[..., np.ndarray]) -> Any:
+    """nutpie's model of one vector, around a log density that is already machine code.
 
-    Going through nutpie's own entry point saves compiling the graph a second time.
+    `callback` has a size, a function's address and its data's. `keep` is the address of the
+    function that copies each draw. nutpie has no public constructor for this, and the fields of
+    its class differ between the versions that the two stacks install.
     """
-    function, pointer = compiled.compiled_logp_func.ctypes, ctypes.POINTER(ctypes.c_double)
-    buffers = point, gradient, value = np.empty(compiled.n_dim), np.empty(compiled.n_dim), np.empty(1)
-    arguments = [buffer.ctypes.data_as(pointer) for buffer in buffers]
-    address = compiled.user_data.ctypes.data
+    from nutpie.compile_pymc import CompiledPyMCModel
 
-    def density(at: np.ndarray) -> tuple[float, np.ndarray]:
-        point[:] = at
-        if function(compiled.n_dim, *arguments, address):
-            return -np.inf, np.zeros_like(gradient)
-        return float(value[0]), gradient.copy()
-
-    return density
+    size = callback.size
+    values = {
+        "compiled_logp_func": SimpleNamespace(address=callback.function, owner=callback),
+        "compiled_expand_func": SimpleNamespace(address=keep),
+        "user_data": SimpleNamespace(ctypes=SimpleNamespace(data=callback.data)),
+        "initial_point_func": start,
+        "shape_info": ([name], [slice(size)], [(size,)]),
+        "n_expanded": size,
+        "_n_dim": size,
+        "_shapes": {name: (size,)},
+        "_coords": {},
+        "dims": {},
+    }
+    fields = dataclasses.fields(CompiledPyMCModel)
+    return CompiledPyMCModel(**{field.name: values.get(field.name) for field in fields})

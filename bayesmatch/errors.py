@@ -1,4 +1,4 @@
-"""The exceptions and the warning that bayesmatch raises. Each message names a cause and a remedy."""
+"""The package's exceptions and its warning. Each message names a cause and a remedy."""
 
 import difflib
 import warnings

@@ -19,6 +19,9 @@ class Frontier(Family):
     linear: ClassVar[bool] = False
     """Whether the distance is linear in (t, r), which saves the solver an inner iteration."""
 
+    allows_transfers: ClassVar[bool] = True
+    """Whether one partner can give up utility to the other's benefit."""
+
     @property
     def transferable(self) -> bool:
         """Whether utility passes one for one, so that only the joint surplus matters."""

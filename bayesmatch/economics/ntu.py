@@ -13,6 +13,8 @@ class NTU(Frontier, tag="NTU"):
     sides bind, gradients are the average of the two one-sided ones.
     """
 
+    allows_transfers = False
+
     @staticmethod
     def distance(
         t: Cells, r: Cells, parameters: Cells, value: Cells, slope: Cells, sensitivity: Cells

@@ -1,8 +1,10 @@
 """What every model offers the sampler, the optimiser and the analyses."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import inspect
+import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -13,6 +15,7 @@ from bayesmatch.inference.blocks import FromPrior, Source
 if TYPE_CHECKING:
     from bayesmatch.inference.density import Density
     from bayesmatch.inference.fit import Fit
+    from bayesmatch.inference.point import PointEstimate
 
 Draws = dict[str, np.ndarray]
 """Posterior variables by name, each with one leading axis of draws."""
@@ -20,6 +23,8 @@ Draws = dict[str, np.ndarray]
 
 class BayesianModel:
     """A prior and a likelihood, written once for arrays and for tensors.
+
+    A subclass keeps each argument of its constructor as an attribute of the same name.
 
     Attributes
     ----------
@@ -59,6 +64,30 @@ class BayesianModel:
         raise NotImplementedError
 
     @property
+    def sample_size(self) -> float:
+        """The number of independent observations."""
+        raise NotImplementedError
+
+    @property
+    def specification(self) -> dict[str, Any]:
+        """Every argument but the data, in the form that `inference.specification` describes."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_specification(cls, data: Any, specification: Mapping[str, Any], where: str) -> Self:
+        """The inverse of `specification`. Messages say that it came from `where`."""
+        raise NotImplementedError
+
+    def data_to_dataset(self) -> xr.Dataset:
+        """The data, for a saved fit."""
+        raise NotImplementedError
+
+    @staticmethod
+    def data_from_dataset(dataset: xr.Dataset) -> Any:
+        """The inverse of `data_to_dataset`."""
+        raise NotImplementedError
+
+    @property
     def floats_per_draw(self) -> int:
         """The size of the largest array that one draw needs."""
         raise NotImplementedError
@@ -68,10 +97,22 @@ class BayesianModel:
         """The variables that data often leave undetermined, with their links."""
         return {}
 
+    def labels(self, name: str) -> list[Any]:
+        """The labels along each dimension of a posterior variable."""
+        dims = self.variables[name]
+        return [self.coords[dim][1] if own is None else own for dim, own in dims.items()]
+
     @property
-    def headline(self) -> list[str]:
-        """The variables that a summary lists however long they are."""
-        return [name for name in self.variables if name.endswith("_coefficients")]
+    def listed(self) -> list[str]:
+        """The variables that a summary shows unasked: coefficients, and whatever else is short."""
+        sizes = {name: math.prod(map(len, self.labels(name))) for name in self.variables}
+        # One estimated number needs no second row on the scale of its link.
+        twice = [f"{name}_coefficients" for name, dims in self.variables.items() if not dims]
+        return [
+            name
+            for name, size in sizes.items()
+            if name not in twice and (size <= 60 or name.endswith(("_coefficients", "affinity")))
+        ]
 
     @cached_property
     def _density(self) -> "Density":
@@ -79,9 +120,15 @@ class BayesianModel:
 
         return Density(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Compiled code stays behind when a model goes to another process."""
-        return {name: value for name, value in vars(self).items() if name != "_density"}
+    def replace(self, **changes: Any) -> Self:
+        """A new model with some of the constructor's arguments changed."""
+        names = inspect.signature(type(self)).parameters
+        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+
+    def __reduce__(self) -> tuple:
+        """A model travels as its arguments, so it starts afresh and gives the same draws."""
+        names = inspect.signature(type(self)).parameters
+        return partial(type(self), **{name: getattr(self, name) for name in names}), ()
 
     @property
     def pymc_model(self) -> Any:
@@ -127,6 +174,15 @@ class BayesianModel:
 
         settings = Settings.checked(draws, tune, chains, random_seed, target_accept, nuts_sampler)
         return sample(self, settings, cores, progressbar)
+
+    def mle(self) -> "PointEstimate":
+        """The maximum likelihood estimate, with standard errors, AIC and BIC.
+
+        Priors give the starting point and any bounds, and play no other part.
+        """
+        from bayesmatch.inference.point import maximise
+
+        return maximise(self)
 
     def chunks(self, count: int) -> Iterator[slice]:
         """Slices of draws that are small enough to stay in the processor's cache."""

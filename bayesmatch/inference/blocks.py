@@ -186,7 +186,9 @@ class ToCoordinates(Source):
     def _place(self, block: Gaussian, sd: Any, offset: Any, scale: Any) -> Any:
         rotation = block.rotation
         value = self._known.get(block, offset if rotation is None else rotation @ offset)
-        self.coordinates[block] = ((value if rotation is None else value @ rotation) - offset) / scale
+        self.coordinates[block] = (
+            (value if rotation is None else value @ rotation) - offset
+        ) / scale
         return value
 
 

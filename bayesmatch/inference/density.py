@@ -10,20 +10,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bayesmatch.compat import density_function  # imports ArviZ quietly, so it comes before PyMC
-
-# isort: split
-import nutpie
-import pymc as pm
-
+from bayesmatch.compat import pm
 from bayesmatch.errors import ConvergenceError
 from bayesmatch.inference.backend import NUMERIC, Numeric
 from bayesmatch.inference.base import BayesianModel, Draws
 from bayesmatch.inference.blocks import Block, FromCoordinates, Gaussian, ToCoordinates
-from bayesmatch.inference.mode import Function, Mode, find_mode
+from bayesmatch.inference.callback import VARIABLE, Callback, Compiler
+from bayesmatch.inference.mode import Mode, find_mode
 from bayesmatch.inference.tensors import Symbolic
-
-VARIABLE = "coordinates"
 
 
 class Density:
@@ -39,7 +33,7 @@ class Density:
             self.size += block.size
             self.dense += block.size * block.dense
         self._identity = Mode(np.zeros(self.size), 0.0, np.eye(self.dense), True)
-        self._nutpie: Any = None
+        self._compiler: Compiler | None = None
 
     def read(self, xp: Numeric, vector: Any, frame: Mode | None = None) -> FromCoordinates:
         """The source of values at the sampler's vector, or with no frame at raw coordinates."""
@@ -71,22 +65,16 @@ class Density:
                 pm.Deterministic(name, reported[name], dims=tuple(dims) or None)
         return graph, xp
 
-    def compiled(self, frame: Mode, prior_weight: float = 1.0) -> Any:
-        """nutpie's model in these coordinates. Only the first call compiles."""
-        graph, xp = self._graph(frame, prior_weight, named=False)
-        if self._nutpie is None:
-            self._nutpie = nutpie.compile_pymc_model(graph)
-        used = {variable.name for variable in self._nutpie.logp_func.get_shared()}
-        return self._nutpie.with_data(**{k: v for k, v in xp.arrays.items() if k in used})
-
-    def function(self, prior_weight: float = 1.0) -> Function:
-        """The log density and its gradient in raw coordinates."""
-        return density_function(self.compiled(self._identity, prior_weight))
+    def callback(self, frame: Mode | None = None, prior_weight: float = 1.0) -> Callback:
+        """The log density and its gradient, in a frame's coordinates or in raw ones."""
+        graph, xp = self._graph(frame or self._identity, prior_weight, named=False)
+        self._compiler = self._compiler or Compiler(graph)
+        return self._compiler(xp.arrays)
 
     @cached_property
     def mode(self) -> Mode:
         """The posterior mode, after the model's offsets have been tuned to it."""
-        function, point = self.function(), self._locate({})
+        function, point = self.callback(), self._locate({})
         if not np.isfinite(function(point)[0]):
             raise ConvergenceError(
                 "The likelihood is zero, or the equilibrium cannot be found, at the centre of the "
@@ -102,7 +90,7 @@ class Density:
                 self._fit_sites(source, mode)
                 if not self.model.learn_from(inputs) and not shrunk:
                     break
-                mode = find_mode(self.function(), self._locate(source.values), self.dense)
+                mode = find_mode(self.callback(), self._locate(source.values), self.dense)
         return mode
 
     def _fit_sites(self, source: FromCoordinates, mode: Mode) -> None:
@@ -116,11 +104,16 @@ class Density:
         free = np.linalg.svd(mode.root[held])[2][held.sum() :]
         for block in blocks:
             sd, scale = source.spreads[block]
-            root, value = scale[:, None] * mode.root[self.slices[block]] @ free.T, source.values[block]
+            root, value = (
+                scale[:, None] * mode.root[self.slices[block]] @ free.T,
+                source.values[block],
+            )
             if block.rotation is None:
                 variances = np.sum(root**2, axis=1)
             else:
-                block.rotation, widths, _ = np.linalg.svd(block.rotation @ root, full_matrices=False)
+                block.rotation, widths, _ = np.linalg.svd(
+                    block.rotation @ root, full_matrices=False
+                )
                 variances, value = widths**2, value @ block.rotation
             block.information = np.maximum(1 / variances - 1 / sd**2, 0.0)
             block.pull = value * (block.information + 1 / sd**2)
@@ -138,6 +131,9 @@ class Density:
             reported.append(self.model.build(source)[1])
             priors.append(source.log_priors)
         return (
-            {name: np.concatenate([part[name] for part in reported]) for name in self.model.variables},
+            {
+                name: np.concatenate([part[name] for part in reported])
+                for name in self.model.variables
+            },
             {name: np.concatenate([part[name] for part in priors]) for name in priors[0]},
         )

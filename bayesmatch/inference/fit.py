@@ -14,8 +14,6 @@ from bayesmatch.inference.base import BayesianModel, Draws
 from bayesmatch.inference.diagnostics import Diagnostics, undetermined
 from bayesmatch.inference.summaries import SAMPLE_DIMS, Table, describe
 
-_LONGEST = 60  # entries of one variable that a summary lists unasked
-
 
 class Fit:
     """Posterior draws, with the model that produced them.
@@ -46,6 +44,11 @@ class Fit:
         """R-hat, ESS, divergences and failed solves. ``.converged`` is the verdict."""
         return Diagnostics.of(self.posterior, groups_of(self.idata)["sample_stats"])
 
+    @property
+    def undetermined(self) -> list[str]:
+        """A sentence for each of τ, the scales and their like that the data do not determine."""
+        return undetermined(self.posterior, groups_of(self.idata)["prior"], self.model.watched)
+
     def summary(self, var_names: str | Sequence[str] | None = None, *, prob: float = 0.9) -> Table:
         """A DataFrame of estimates, which prints with the diagnostics and the caveats.
 
@@ -57,16 +60,12 @@ class Fit:
             The probability inside the equal-tailed interval.
         """
         posterior, model = self.posterior, self.model
-        notes = undetermined(posterior, groups_of(self.idata)["prior"], model.watched) + model.notes
+        notes = self.undetermined + model.notes
         if var_names is None:
+            var_names = model.listed
             long = [
-                name
-                for name in model.variables
-                if posterior[name][0, 0].size > _LONGEST and name not in model.headline
+                k for k in model.variables if k not in var_names and posterior[k][0, 0].size > 1
             ]
-            # One estimated number needs no second row on the link's scale.
-            twice = [f"{name}_coefficients" for name in model.watched if posterior[name].ndim == 2]
-            var_names = [name for name in model.variables if name not in long + twice]
             if long:
                 notes.append(f"Too long to list, unless named in var_names: {', '.join(long)}.")
         names = [var_names] if isinstance(var_names, str) else list(var_names)
@@ -103,7 +102,9 @@ def select_draws(fit: Fit, draws: int | None) -> xr.Dataset:
         return fit.posterior
     if not isinstance(draws, int) or draws < 1:
         raise SpecificationError(f"draws is {draws!r}. Give a whole number, 1 or more.")
-    return fit.posterior.isel(draw=slice(0, None, max(available // draws, 1))).isel(draw=slice(draws))
+    return fit.posterior.isel(draw=slice(0, None, max(available // draws, 1))).isel(
+        draw=slice(draws)
+    )
 
 
 def in_chunks(model: BayesianModel, dataset: xr.Dataset) -> Iterator[tuple[slice, Draws]]:

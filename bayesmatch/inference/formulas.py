@@ -54,7 +54,9 @@ def split_terms(formula: str) -> tuple[str, list[Special]]:
             linear.append(piece)
     wrapped = [f"+ {term.arguments[0]}" for term in special if term.surface is None]
     shared = [
-        Special(f"{term.surface}({', '.join(term.arguments)})", None, None, term.surface, term.arguments)
+        Special(
+            f"{term.surface}({', '.join(term.arguments)})", None, None, term.surface, term.arguments
+        )
         for term in special
         if term.surface and term.wrapper in ("pooled", "random_walk")
     ]
@@ -190,7 +192,7 @@ class Basis:
 
 
 def triangle(columns: np.ndarray, names: list[str], formula: str) -> np.ndarray:
-    """R in columns = Q R, where Q is orthogonal with a mean square of one. Names collinear terms."""
+    """R in columns = Q R, for orthogonal Q with a mean square of one. Names collinear terms."""
     for k in dependent(columns)[:1]:
         sizes = np.linalg.norm(columns[:, : k + 1], axis=0)
         shares = np.linalg.lstsq(columns[:, :k] / sizes[:k], columns[:, k])[0]

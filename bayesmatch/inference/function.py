@@ -74,7 +74,9 @@ class FromFunction(Predictor):
         if isinstance(given.function, str):
             used = expressions.columns_used(expressions.parse(given.function, known), known)
         else:
-            used = set(inspect.signature(given.function).parameters if given.function else given.priors)
+            used = set(
+                inspect.signature(given.function).parameters if given.function else given.priors
+            )
         for name in sorted(used - set(known)):
             raise SpecificationError(
                 f"The function's argument {name!r} is neither a column nor a parameter with a "
@@ -115,7 +117,9 @@ class FromFunction(Predictor):
         if symbolic:
             return pt.as_tensor(function(**arguments))
         scalars = {name: pt.dscalar(name) for name in self.given.priors}
-        one = function(**{k: scalars[k] if k in scalars else pt.as_tensor(v) for k, v in arguments.items()})
+        one = function(
+            **{k: scalars[k] if k in scalars else pt.as_tensor(v) for k, v in arguments.items()}
+        )
         draws = {scalars[k]: pt.as_tensor(arguments[k][..., 0, 0, 0]) for k in scalars}
         many = vectorize_graph(pt.atleast_3d(pt.atleast_Nd(one, n=3)), draws)
         return many.eval(mode="FAST_COMPILE")

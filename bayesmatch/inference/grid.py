@@ -40,7 +40,9 @@ class Grid:
 
     def shape(self, dims: Collection[str]) -> tuple[int, ...]:
         """The shape of an array that depends on these dimensions."""
-        return tuple(n if dim in dims else 1 for dim, n in zip(DIMS, self.market.shape, strict=True))
+        return tuple(
+            n if dim in dims else 1 for dim, n in zip(DIMS, self.market.shape, strict=True)
+        )
 
     def frame(self, dims: Collection[str]) -> pd.DataFrame:
         """A row for each combination along these dimensions, the last varying fastest."""

@@ -34,7 +34,9 @@ class Sample:
         self.market = market
         self.table = join(market.couples, market.single_men, market.single_women)
         couple = np.arange(self.table.shape[1]) < market.couples[0].size
-        self.rates = 1 / np.where(couple, market.couple_weight[:, None], market.single_weight[:, None])
+        self.rates = 1 / np.where(
+            couple, market.couple_weight[:, None], market.single_weight[:, None]
+        )
         self.sizes = (self.table * self.rates).sum(axis=1)
         self.counts = self.table * self.rates * observed[:, None]
         self._totals = self.sizes * observed
@@ -48,7 +50,9 @@ class Sample:
         expected = (households * xp.data(self.rates)).sum(axis=-1)
         matched = xp.math.where(counts > 0, counts * logs, 0.0).sum(axis=(-2, -1))
         if free_size:
-            return matched - (expected + (totals - xp.data(self.sizes)) * xp.math.log(expected)).sum(-1)
+            return matched - (
+                expected + (totals - xp.data(self.sizes)) * xp.math.log(expected)
+            ).sum(-1)
         return matched - (totals * xp.math.log(expected)).sum(axis=-1)
 
     def probabilities(self, households: np.ndarray) -> np.ndarray:
@@ -90,9 +94,14 @@ class Sample:
         matrix = sparse.csr_array((amounts, (cells, batches)), shape=(len(counts), number))
         return matrix.toarray() if len(counts) <= 5000 else matrix
 
-    def draw(self, households: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """New tables from the same design, in the units of the input table."""
-        sizes = np.maximum(np.rint(self.sizes), 1).astype(np.int64)
+    def draw(
+        self, households: np.ndarray, rng: np.random.Generator, sizes: Any = None
+    ) -> np.ndarray:
+        """New tables from the same design, in the units of the input table.
+
+        `sizes` replaces the number of households sampled in each market.
+        """
+        sizes = np.maximum(np.rint(self.sizes if sizes is None else sizes), 1).astype(np.int64)
         return rng.multinomial(sizes, self.probabilities(households)) / self.rates
 
     def deviance(self, table: np.ndarray, households: np.ndarray) -> np.ndarray:

@@ -190,7 +190,6 @@ class LinearTerms:
         own = columns[: shape[1] * shape[2], :count].copy()
         return Design(own, columns[:, count:].copy(), shape, self.markets)
 
-
     def report(self, xp: Numeric, working: Any) -> dict[str, Any]:
         """The coefficients of the columns as written, by their names in the posterior."""
         own, shared = self.working.split(xp, working)

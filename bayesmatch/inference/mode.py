@@ -82,5 +82,7 @@ def _climb(
         return value - found, -np.concatenate([root.T @ gradient[:dense], gradient[dense:]])
 
     options = {"maxiter": 100, "ftol": 1e-12, "gtol": 1e-6}
-    result = optimize.minimize(loss, np.zeros(len(point)), jac=True, method="L-BFGS-B", options=options)
+    result = optimize.minimize(
+        loss, np.zeros(len(point)), jac=True, method="L-BFGS-B", options=options
+    )
     return (place(result.x), value - result.fun) if result.fun < 0 else (point, value)

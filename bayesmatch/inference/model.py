@@ -1,10 +1,14 @@
 """The matching model of a table of households."""
 
+import dataclasses
+import inspect
 import textwrap
 from collections.abc import Mapping
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, Self
 
 import numpy as np
+import xarray as xr
 
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter, is_fixed
@@ -30,6 +34,13 @@ from bayesmatch.inference.predictors import (
     Predictor,
 )
 from bayesmatch.inference.priors import Prior, PriorTable, as_prior
+from bayesmatch.inference.specification import (
+    check_keys,
+    decode,
+    decode_family,
+    decode_priors,
+    encode,
+)
 from bayesmatch.solver.numeric import Problem
 from bayesmatch.solver.problem import arguments, check_families
 
@@ -92,17 +103,19 @@ class Model(BayesianModel):
         self.market, self.surplus, self.gap = market, surplus, gap
         self.frontier, self.heterogeneity, self.priors = frontier, heterogeneity, table.given
         self.margins, self.hold_out = margins, hold_out
-        self._observed = _observed_markets(market, hold_out)
-        self.sample = Sample(market, self._observed)
+        self.observed = _observed_markets(market, hold_out)
+        self.sample = Sample(market, self.observed)
 
         self._given = arguments(
             surplus, market.men, market.women, frontier, heterogeneity, 0.0 if gap is None else gap
         )
-        self.predictors = {parameter: self._predictor(parameter, table) for parameter in self._given}
+        self.predictors = {
+            parameter: self._predictor(parameter, table) for parameter in self._given
+        }
         self.notes = self._normalise_scales(table)
         table.check_all_used()
         self.notes += identification.check(
-            market, frontier, heterogeneity, self.predictors, int(self._observed.sum())
+            market, frontier, heterogeneity, self.predictors, int(self.observed.sum())
         )
         self.variables = _collect_variables(self.predictors, self.coords)
 
@@ -127,13 +140,15 @@ class Model(BayesianModel):
         if isinstance(value, Function):
             return FromFunction(parameter, value, grid)
         if isinstance(value, str):
-            return FromFormula(parameter, value, grid, priors, self._observed, **options)
+            return FromFormula(parameter, value, grid, priors, self.observed, **options)
         return Given(parameter, as_prior(value, parameter.name))
 
     def _normalise_scales(self, priors: PriorTable) -> list[str]:
         """Multiplying every utility and both scales by one number changes no marriage."""
         scales = self.heterogeneity.parameters
-        if not self.heterogeneity.has_scales or not all(self.predictors[p].has_level for p in scales):
+        if not self.heterogeneity.has_scales or not all(
+            self.predictors[p].has_level for p in scales
+        ):
             return []
         for parameter in scales:
             if isinstance(self._given[parameter], str):
@@ -165,7 +180,10 @@ class Model(BayesianModel):
             if parameter is GAP and self._unit_moves:
                 guide.unit = tastes.unit(*(inputs[scale] for scale in tastes.parameters))
             if parameter is SURPLUS and source.guided:
-                guide.target, guide.moves = self._target(source.xp, inputs, guide), self._target_moves
+                guide.target, guide.moves = (
+                    self._target(source.xp, inputs, guide),
+                    self._target_moves,
+                )
             inputs[parameter], found = self.predictors[parameter].build(source, guide)
             reported |= found
         return {parameter: inputs[parameter] for parameter in self.predictors}, reported
@@ -194,16 +212,21 @@ class Model(BayesianModel):
         logs, households, status = solve_tensors(
             self.frontier,
             self.heterogeneity,
-            _by_level(inputs),
+            by_level(inputs),
             xp.data(self._start),
             self.market.has_singles,
         )
         value = self.sample.log_likelihood(xp, logs, households, self.margins == "estimated")
         return xp.math.switch(xp.math.eq(status.sum(), 0), value, -np.inf)
 
-    def inputs(self, draws: Draws, market: Market | None = None) -> Inputs:
-        """The equilibrium's inputs at posterior draws; for another market's types if given."""
-        inputs: Inputs = {}
+    def inputs(
+        self, draws: Draws, market: Market | None = None, given: Inputs | None = None
+    ) -> Inputs:
+        """The equilibrium's inputs at posterior draws, apart from any that are `given`.
+
+        With a market, they are for its types and its people.
+        """
+        inputs = dict(given or {})
         unit, scales = None, self.heterogeneity.parameters
         for parameter in reversed(self.predictors):
             if parameter is GAP and self._unit_moves:
@@ -211,20 +234,25 @@ class Model(BayesianModel):
             grid = None if market is None else Grid(market, parameter.level)
             if grid is not None and parameter in (MEN, WOMEN):
                 inputs[parameter] = grid.array(getattr(market, parameter.name), parameter.name)
-            else:
+            elif parameter not in inputs:
                 inputs[parameter] = self.predictors[parameter].evaluate(draws, grid, unit)
         return {parameter: inputs[parameter] for parameter in self.predictors}
 
-    def problem(self, inputs: Inputs, frontier: Frontier | None = None) -> Problem:
-        """These inputs as a batch of markets, under the model's frontier or another."""
-        frontier = frontier or self.frontier
-        return Problem(frontier, self.heterogeneity, _by_level(inputs), self.market.has_singles)
+    def problem(
+        self, inputs: Inputs, frontier: Frontier | None = None, heterogeneity: Tastes | None = None
+    ) -> Problem:
+        """These inputs as a batch of markets, under the model's frontier and tastes or others."""
+        return Problem(
+            frontier or self.frontier,
+            heterogeneity or self.heterogeneity,
+            by_level(inputs),
+            self.market.has_singles,
+            self._start,
+        )
 
-    def solve(self, inputs: Inputs, frontier: Frontier | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         """The log households and the households, shape (..., markets, kinds of household)."""
-        problem = self.problem(inputs, frontier)
-        logs, households = problem.solve(self._start)
-        return logs.reshape(*problem.shape[0], -1), households.reshape(*problem.shape[0], -1)
+        return self.problem(inputs).solve()
 
     def pointwise(self, draws: Draws) -> np.ndarray:
         return self.sample.by_batch(*self.solve(self.inputs(draws)))
@@ -235,8 +263,50 @@ class Model(BayesianModel):
 
     @property
     def fingerprint(self) -> str:
-        held = np.flatnonzero(~self._observed)
+        held = np.flatnonzero(~self.observed)
         return self.market.fingerprint + "".join(f"-{position}" for position in held)
+
+    @property
+    def sample_size(self) -> float:
+        return float(self.sample.counts.sum())
+
+    @property
+    def specification(self) -> dict[str, Any]:
+        def plain(parameter: Parameter) -> Any:
+            """Labelled arrays are saved in the order of the types."""
+            value = self._given[parameter]
+            if not is_fixed(value) or not np.ndim(value):
+                return value
+            return by_level({parameter: self.predictors[parameter].evaluate({})})[parameter]
+
+        found = {"surplus": plain(SURPLUS), "gap": None if self.gap is None else plain(GAP)}
+        for name in ("frontier", "heterogeneity"):
+            family = getattr(self, name)
+            found[name] = dataclasses.replace(
+                family, **{p.argument: plain(p) for p in family.parameters}
+            )
+        return encode(found | {k: getattr(self, k) for k in ("priors", "margins", "hold_out")})
+
+    @classmethod
+    def from_specification(cls, data: Any, specification: Mapping[str, Any], where: str) -> Self:
+        check_keys(specification, list(inspect.signature(cls).parameters)[1:], where)
+        if "surplus" not in specification:
+            raise SpecificationError(f'{where} has no surplus. Add one, as in surplus = "man_age".')
+        readers: dict[str, Any] = {
+            "frontier": partial(decode_family, base=Frontier),
+            "heterogeneity": partial(decode_family, base=Tastes),
+            "priors": decode_priors,
+        }
+        options = {
+            key: readers.get(key, decode)(value, where=f"{where}.{key}")
+            for key, value in specification.items()
+        }
+        return cls(data, **options)
+
+    def data_to_dataset(self) -> xr.Dataset:
+        return self.market.to_dataset()
+
+    data_from_dataset = staticmethod(Market.from_dataset)
 
     @property
     def floats_per_draw(self) -> int:
@@ -252,10 +322,12 @@ class Model(BayesianModel):
         held = "" if self.hold_out is None else f", {self.hold_out} held out"
         lines = [
             f"Matching model: {X} types of men, {Y} of women, {markets} market{'s' * (markets > 1)}"
-            f"{held}, {self.sample.counts.sum():,.0f} sampled households"
+            f"{held}, {self.sample_size:,.0f} sampled households"
         ]
         for label, value in (("surplus", self.surplus), ("gap", self._given[GAP])):
-            shown = f"fixed array {np.shape(value)}" if is_fixed(value) and np.ndim(value) else value
+            shown = (
+                f"fixed array {np.shape(value)}" if is_fixed(value) and np.ndim(value) else value
+            )
             lines.append(f"  {label:9} {shown}")
         lines += [f"  frontier  {self.frontier}", f"  tastes    {self.heterogeneity}", "", "Priors"]
         rows = [row for predictor in self.predictors.values() for row in predictor.describe()]
@@ -273,12 +345,15 @@ class Model(BayesianModel):
             )
         if self._unit_moves:
             legend.append("Priors of the surplus and the gap are in units of the mean taste scale.")
-        lines += ["", textwrap.fill(" ".join([*legend, "Replace one with priors={key: prior}."]), 96)]
+        lines += [
+            "",
+            textwrap.fill(" ".join([*legend, "Replace one with priors={key: prior}."]), 96),
+        ]
         lines += [textwrap.fill(f"Note: {note}", 96) for note in self.notes]
         return "\n".join([*lines, "Next: fit = model.fit(), then fit.summary()."])
 
 
-def _by_level(inputs: Inputs) -> Inputs:
+def by_level(inputs: Inputs) -> Inputs:
     """Drop the other side's axis from the inputs that describe one side."""
     every = slice(None)
     index = {"cell": (...,), "man": (..., 0), "woman": (..., 0, every)}

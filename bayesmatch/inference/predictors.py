@@ -158,13 +158,17 @@ class FromFormula(Predictor):
 
     def weigh(self, information: np.ndarray) -> None:
         if self.linear.block.size:
-            self._regress = Regression(self.linear.working, information, self.linear.block.precision)
+            self._regress = Regression(
+                self.linear.working, information, self.linear.block.precision
+            )
 
     @cached_property
     def _project(self) -> Regression:
         """Its weights, the sampled couples plus a floor, are part of the prior's definition."""
         market = self._market
-        counts = market.couples / market.couple_weight[:, None, None] * self._observed[:, None, None]
+        counts = (
+            market.couples / market.couple_weight[:, None, None] * self._observed[:, None, None]
+        )
         return Regression(self.linear.working, counts + 0.5, np.zeros(self.linear.block.size))
 
     def build(self, source: Source, guide: Guide) -> tuple[Any, dict[str, Any]]:
@@ -200,7 +204,9 @@ class FromFormula(Predictor):
             target = add(term, sites)
         value = self._link(xp, parts or [xp.data(np.zeros((1, 1, 1)))])
         if self.parameter.name in self.variables:
-            reported[self.parameter.name] = xp.reshape(value, 3, tuple(n for n in self._shape if n > 1))
+            reported[self.parameter.name] = xp.reshape(
+                value, 3, tuple(n for n in self._shape if n > 1)
+            )
         return value, reported
 
     def _build_linear(self, source: Source, guide: Guide, target: Any) -> tuple[Any, Any, Any]:
@@ -239,7 +245,9 @@ class FromFormula(Predictor):
         for column, (prior, default) in self.linear.priors.items():
             constant = column == "Intercept"
             term = column if constant else str(basis.terms[basis.names.index(column)])
-            scale = "as written" if not default else "mean over types" if constant else "standardised"
+            scale = (
+                "as written" if not default else "mean over types" if constant else "standardised"
+            )
             note = scale + ", in each market" * (column in self.linear.own_names)
             by_term.setdefault((term, f"{prior}  {note}"), []).append(column)
         terms = [term for term, _ in by_term]

@@ -13,10 +13,11 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmatch._version import __version__
-from bayesmatch.compat import groups_of, to_idata
+from bayesmatch.compat import groups_of, pm, to_idata
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.inference.base import BayesianModel
-from bayesmatch.inference.density import VARIABLE, Density
+from bayesmatch.inference.callback import VARIABLE
+from bayesmatch.inference.density import Density
 from bayesmatch.inference.fit import Fit
 from bayesmatch.solver.ops import UNSUPPORTED
 
@@ -70,9 +71,9 @@ def sample(model: BayesianModel, settings: Settings, cores: int | None, progress
         check_count("cores", cores, 1)
     density = model._density
     if "mode" not in vars(density):
-        say("Compiling the model and finding its mode. A new kind of model can take a minute.")
+        say("Compiling the model and finding its mode. The first fit on a machine takes longer.")
     mode, run = density.mode, _run_nutpie if settings.nuts_sampler == "nutpie" else _run_pymc
-    say(f"Sampling {settings.chains} chains of {settings.draws:,} draws, after {settings.tune:,} to warm up.")
+    say(f"Sampling {settings.chains} chains of {settings.draws:,} draws.")
     # Chains already fill the cores, and one BLAS thread keeps sums in a fixed order.
     with threadpool_limits(1):
         started = time.perf_counter()
@@ -130,7 +131,7 @@ def _run_nutpie(
     import nutpie
 
     trace = nutpie.sample(
-        density.compiled(density.mode),
+        density.callback(density.mode).for_nutpie(),
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
@@ -150,8 +151,6 @@ def _run_nutpie(
 def _run_pymc(
     density: Density, settings: Settings, cores: int | None, progress: bool
 ) -> tuple[dict[str, xr.Dataset], np.ndarray]:
-    import pymc as pm
-
     trace = pm.sample(
         **asdict(settings),
         model=density.pymc_model,

@@ -60,7 +60,10 @@ class ShrunkTerm:
         markets = 1 if self.over_markets is None else len(self.over_markets)
         self.shape = (markets, *grid.shape(self.dims)[1:])
         rows = 1 if self.over_markets is None else self.over_markets.shape[1]
-        self._unknowns = (rows, math.prod(self.shape[1:]) if self.root is None else self.root.shape[1])
+        self._unknowns = (
+            rows,
+            math.prod(self.shape[1:]) if self.root is None else self.root.shape[1],
+        )
         size = math.prod(self._unknowns)
         self.guided = term.surface == "cells" and parameter.name == "surplus"
         """Whether each cell's own count says where its unknown lies."""
@@ -104,7 +107,9 @@ class ShrunkTerm:
                 values = xp.data(self.over_markets) @ values
         if self.root is not None:
             return self._spread(xp, coefficients := xp.apply(self.root, values)), coefficients
-        lengths = [n for n, dim in zip(self.shape, LEVELS["cell"], strict=True) if dim in self.labels]
+        lengths = [
+            n for n, dim in zip(self.shape, LEVELS["cell"], strict=True) if dim in self.labels
+        ]
         cells = self._spread(xp, values)
         return cells, xp.reshape(cells, 3, tuple(lengths))
 
@@ -185,7 +190,9 @@ def _smooth(term: Special, grid: Grid) -> tuple[set[str], np.ndarray, np.ndarray
             size = int(option[1])
         else:
             texts.append(argument)
-    usage = "Write smooth(man_age, woman_age, k=10): one or two numeric attributes, and k of 4 to 40"
+    usage = (
+        "Write smooth(man_age, woman_age, k=10): one or two numeric attributes, and k of 4 to 40"
+    )
     if not 1 <= len(texts) <= 2 or not 4 <= size <= 40:
         raise SpecificationError(f"{term.text} is not understood. {usage}.")
     trees = [expressions.parse(text, grid.all_columns) for text in texts]

@@ -11,6 +11,8 @@ import xarray as xr
 from bayesmatch.errors import SpecificationError
 
 SAMPLE_DIMS = ("chain", "draw")
+FORMATS: dict[Any, Any] = {"r_hat": "{:.3f}".format, "ess_bulk": "{:,.0f}".format}
+"""Columns that `number` does not suit."""
 
 
 class Table(pd.DataFrame):
@@ -28,8 +30,10 @@ class Table(pd.DataFrame):
         return table
 
     def __repr__(self) -> str:
-        body = self.to_string(float_format=number, max_rows=200)
-        above, below = ([textwrap.fill(text, 96) for text in part] for part in (self.heading, self.notes))
+        body = self.to_string(float_format=number, formatters=FORMATS, max_rows=200)
+        above, below = (
+            [textwrap.fill(text, 96) for text in part] for part in (self.heading, self.notes)
+        )
         return "\n\n".join(part for part in ("\n".join(above), body, "\n".join(below)) if part)
 
     def _repr_html_(self) -> None:
@@ -46,7 +50,9 @@ def number(value: float) -> str:
 def interval(prob: float) -> dict[str, float]:
     """The quantiles at the ends of an equal-tailed interval, by their column names."""
     if not 0 < prob < 1:
-        raise SpecificationError(f"prob is {prob}. Give a probability between 0 and 1, such as 0.9.")
+        raise SpecificationError(
+            f"prob is {prob}. Give a probability between 0 and 1, such as 0.9."
+        )
     return {f"{100 * q:.6g}%": q for q in ((1 - prob) / 2, (1 + prob) / 2)}
 
 

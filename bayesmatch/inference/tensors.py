@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from bayesmatch.compat import pm
 from bayesmatch.inference.backend import Numeric
 from bayesmatch.inference.priors import Prior
 from bayesmatch.solver.symbolic import measure
@@ -15,8 +15,7 @@ from bayesmatch.solver.symbolic import measure
 class Symbolic(Numeric):
     """Operations on the tensors of one draw.
 
-    Data enter as shared variables, so compiled code does not depend on their values. It is then
-    reused from disk for other data, and `arrays` can be swapped without compiling again.
+    Data enter as shared variables, so `arrays` can change without a new gradient graph.
     """
 
     symbolic = True

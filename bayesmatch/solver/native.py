@@ -7,6 +7,7 @@ lets one compiled solver serve every frontier.
 """
 
 import hashlib
+import sys
 import threading
 import types
 from collections.abc import Callable
@@ -36,14 +37,20 @@ def given(ndim: int) -> Any:
 
 
 @cache
-def _source_digest(*files: str) -> str:
-    """A hash of these files and of all the code that a kernel can reach.
+def _source_digest(module: str) -> str:
+    """A hash of a module, and of those in this package from which it takes anything.
 
     Numba's own cache watches only the file that defines the outermost function.
     """
-    package = Path(__file__).parents[1]
-    sources = [package / "elementary.py", *sorted(package.glob("solver/*.py")), *map(Path, files)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+    found, waiting = {module, __name__, "bayesmatch.elementary"}, [module]
+    while waiting:
+        for value in vars(sys.modules[waiting.pop()]).values():
+            name = getattr(value, "__module__", None)
+            if isinstance(name, str) and name.startswith("bayesmatch.") and name not in found:
+                found.add(name)
+                waiting.append(name)
+    sources = (Path(str(sys.modules[name].__file__)).read_bytes() for name in sorted(found))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:16]
 
 
 class Kernel:
@@ -53,7 +60,7 @@ class Kernel:
         self._function = function
         self._dispatcher: Any = None
         self._address = 0
-        self.signature = signature
+        self.signature, self.__module__ = signature, function.__module__
 
     @property
     def _on_disk(self) -> bool:
@@ -64,7 +71,7 @@ class Kernel:
     def symbol(self) -> str:
         """A name that changes whenever the source does, and so also serves as a cache key."""
         function = self._function
-        version = _source_digest(function.__code__.co_filename) if self._on_disk else id(function)
+        version = _source_digest(function.__module__) if self._on_disk else id(function)
         name = "".join(c if c.isalnum() else "_" for c in function.__qualname__)
         return f"bayesmatch_{name}_{version}"
 

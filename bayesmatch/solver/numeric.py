@@ -71,7 +71,8 @@ def solve(
 class Problem:
     """A batch of markets, laid out as the kernels take them.
 
-    `values` holds an array for each of `problem.arguments`, in that order.
+    `values` holds an array for each of `problem.arguments`, in that order. `start` has rows of
+    guessed shares single, which repeat along the batch.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class Problem:
         heterogeneity: Tastes,
         values: Mapping[Parameter, np.ndarray],
         has_singles: bool = True,
+        start: np.ndarray = _NO_START,
     ) -> None:
         batches = batch_shapes({parameter: value.shape for parameter, value in values.items()})
         try:
@@ -90,7 +92,7 @@ class Problem:
                 f"The leading axes, which index markets, do not agree: {found}."
             ) from None
         X, Y = values[MEN].shape[-1], values[WOMEN].shape[-1]
-        self.shape = (batch, X, Y)
+        self.shape, self._start = (batch, X, Y), start
         axes = {"cell": (X, Y), "man": (X,), "woman": (Y,)}
         surplus, gap, *rest = (
             _matrix(value, own, batch, axes[parameter.level])
@@ -101,19 +103,17 @@ class Problem:
         kind = (distance_kernel(frontier.distance).address, traits(frontier, has_singles))
         self._inputs = (*kind, surplus, gap, stacked, *rest[-4:])
 
-    def solve(self, start: np.ndarray = _NO_START) -> tuple[np.ndarray, np.ndarray]:
-        """The log households and the households, a row for each market.
-
-        `start` has rows of guessed shares single, which repeat along the batch.
-        """
-        logs, households, status = solve_markets(*self._inputs, start)
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The log households and the households, shape (*batch, kinds of household)."""
+        logs, households, status = solve_markets(*self._inputs, self._start)
         if status.any():
             raise ConvergenceError(_failure(status))
-        return logs, households
+        return logs.reshape(*self.shape[0], -1), households.reshape(*self.shape[0], -1)
 
     def pull_back(self, logs: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
         """The gradients in the kernels' inputs, given the gradient in the log households."""
-        return pull_back_markets(*self._inputs, logs, gradient)
+        rows = (array.reshape(-1, logs.shape[-1]) for array in (logs, gradient))
+        return pull_back_markets(*self._inputs, *rows)
 
 
 def _matrix(value: np.ndarray, own: tuple, batch: tuple, axes: tuple) -> np.ndarray:

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesmatch.compat import DifferentiableOp
+from bayesmatch.solver import steps
 from bayesmatch.solver.adjoint import pull_back_markets
 from bayesmatch.solver.batch import solve_markets
 from bayesmatch.solver.cells import call_distance, distance_kernel
@@ -33,6 +34,19 @@ class KernelOp(DifferentiableOp):
     def for_numba(self) -> tuple[Callable[..., Any], str]:
         """The same as a function that Numba can compile, and its cache key."""
         raise NotImplementedError
+
+    def for_tape(self) -> list[int]:
+        """The address of its step in `steps`, and the integers that the step reads first."""
+        raise NotImplementedError
+
+    def output_shapes(self, *shapes: tuple) -> Sequence[tuple]:
+        """From the inputs' shapes, where a length may be None."""
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        shapes = self.output_shapes(*(tensor.type.shape for tensor in tensors))
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: Any) -> None:
         results = self.run(*map(np.ascontiguousarray, inputs))
@@ -69,6 +83,7 @@ def connected(cotangent: Any) -> bool:
 class _MarketsOp(KernelOp):
     __props__ = ("distance", "traits")
     kernel: Kernel
+    step: Kernel
 
     def __init__(self, distance: Callable[..., None], traits: int) -> None:
         self.distance, self.traits = distance, traits
@@ -89,20 +104,21 @@ class _MarketsOp(KernelOp):
 
         return markets, f"{self.kernel.symbol}_{frontier.symbol[-24:]}_{traits}"
 
+    def for_tape(self) -> list[int]:
+        frontier = distance_kernel(self.distance)
+        return [self.step.address, self.kernel.address, frontier.address, self.traits]
+
 
 class SolveMarkets(_MarketsOp):
     """`batch.solve_markets`: the log households, the households, and each market's status."""
 
-    kernel = solve_markets
+    kernel, step = solve_markets, steps.solve
 
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
-        rows = [tensor.type.shape[-2] for tensor in tensors[:-1]]
+    def output_shapes(self, *shapes: tuple) -> Sequence[tuple]:
+        rows, X, Y = [shape[-2] for shape in shapes[:7]], shapes[5][1], shapes[6][1]
         markets = None if None in rows else max(rows)
-        X, Y = (tensor.type.shape[1] for tensor in tensors[5:7])
         households = None if None in (X, Y) else X * Y + X + Y
-        shapes = [(markets, households), (markets, households), (markets,)]
-        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+        return [(markets, households), (markets, households), (markets,)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True, True, False]] * 7 + [[False] * 3]
@@ -120,11 +136,10 @@ class SolveMarkets(_MarketsOp):
 class PullBackMarkets(_MarketsOp):
     """`adjoint.pull_back_markets`: the gradient in each input of `SolveMarkets`."""
 
-    kernel = pull_back_markets
+    kernel, step = pull_back_markets, steps.pull_back
 
-    def make_node(self, *inputs: Any) -> Apply:
-        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
-        return Apply(self, tensors, [tensor.type() for tensor in tensors[:7]])
+    def output_shapes(self, *shapes: tuple) -> Sequence[tuple]:
+        return shapes[:7]
 
 
 class Distance(KernelOp):
@@ -135,8 +150,11 @@ class Distance(KernelOp):
     def __init__(self, distance: Callable[..., None]) -> None:
         self.distance = distance
 
-    def make_node(self, t: Any, r: Any, parameters: Any) -> Apply:
-        return Apply(self, [t, r, parameters], [t.type(), t.type(), parameters.type()])
+    def output_shapes(self, *shapes: tuple) -> Sequence[tuple]:
+        return [shapes[0], shapes[0], shapes[2]]
+
+    def for_tape(self) -> list[int]:
+        return [steps.distance.address, distance_kernel(self.distance).address]
 
     def run(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         return distances(self.distance, *inputs)

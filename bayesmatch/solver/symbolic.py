@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Variable
 
+from bayesmatch.compat import pm
 from bayesmatch.economics.family import MEN, WOMEN, Parameter
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.logit import Logit
@@ -63,7 +63,8 @@ def equilibrium(
         )
     logs, households, status = solve_tensors(frontier, heterogeneity, values)
     # PyMC rewrites this check into minus infinity, which adds nothing to the NaN of a failure.
-    guard = check_parameters(pt.zeros((), "float64"), pt.eq(status, 0), msg=_FAILURE)
+    check = pm.distributions.dist_math.check_parameters
+    guard = check(pt.zeros((), "float64"), pt.eq(status, 0), msg=_FAILURE)
     batch = (_length(logs, 0),) if any(batches) else ()
     X, Y = _length(values[MEN], -1), _length(values[WOMEN], -1)
     return Equilibrium.unpack(logs + guard, households + guard, batch, X, Y)

@@ -1,0 +1,152 @@
+"""Does the model fit the table, and do the priors drive the result?"""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmatch.analysis.predictive import TABLE, Seed
+from bayesmatch.analysis.world import World
+from bayesmatch.compat import groups_of, power_scaling, to_idata
+from bayesmatch.economics.family import MEN, WOMEN
+from bayesmatch.inference.fit import Fit, select_draws
+from bayesmatch.inference.summaries import Table, row_names
+from bayesmatch.solver.problem import split
+
+_SENSITIVE = 0.05  # the threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024)
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    """A posterior predictive check of the table.
+
+    Attributes
+    ----------
+    observed, fitted, lower, upper, residuals : Dataset
+        Each has ``couples``, ``single_men`` and ``single_women``: the data, the posterior mean,
+        the ends of the 90% predictive interval, and signed deviance residuals. Under a model
+        that fits, residuals are about standard normal where counts are not tiny.
+    deviance, replicated_deviance : ndarray
+        At each draw, that of the data and that of a table simulated from the draw.
+    coverage : float
+        The share of the table's entries inside their predictive intervals.
+    """
+
+    observed: xr.Dataset
+    fitted: xr.Dataset
+    lower: xr.Dataset
+    upper: xr.Dataset
+    residuals: xr.Dataset
+    deviance: np.ndarray
+    replicated_deviance: np.ndarray
+    coverage: float
+
+    @property
+    def p_value(self) -> float:
+        """How often a simulated table fits as badly as the real one. Near zero means misfit."""
+        return float(np.mean(self.replicated_deviance >= self.deviance))
+
+    @property
+    def sentences(self) -> list[str]:
+        """The figures and the verdict."""
+        low, high = np.quantile(self.replicated_deviance, [0.05, 0.95])
+        verdict = "The check finds no misfit."
+        if self.p_value < 0.01:
+            verdict = (
+                "The model misfits, so its intervals are too narrow. Add terms to the surplus, or "
+                "add cells() (by_market(cells()) with several markets) to absorb what it misses."
+            )
+        elif self.p_value > 0.99:
+            verdict = (
+                "The table is smoother than a sample of this size would be. The sample size or "
+                "the weights understate the data's precision, so intervals are cautious."
+            )
+        return [
+            f"Deviance {self.deviance.mean():,.0f}, against {low:,.0f} to {high:,.0f} in 90% of "
+            f"simulated tables (p = {self.p_value:.3f}). {self.coverage:.0%} of the table's "
+            "entries lie inside their 90% predictive intervals.",
+            verdict,
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(textwrap.fill(sentence, 96) for sentence in self.sentences)
+
+
+def check(fit: Fit, *, draws: int | None = 250, random_seed: Seed = 0) -> Check:
+    """Compare the table with tables simulated from the posterior, at `draws` draws a chain.
+
+    The model takes the observed margins as given, so it meets them exactly. To be fair to it,
+    each simulated table's deviance is measured with the equilibrium at that table's margins.
+    """
+    world, rng = World.of(fit, draws), np.random.default_rng(random_seed)
+    model, sample, types = world.model, world.model.sample, world.market.shape[1:]
+    tables, expected, deviances = [], np.zeros(sample.table.shape), []
+    for _, solved in world.solved():
+        table, again = sample.draw(solved.households, rng), solved.households
+        if model.margins == "observed":
+            couples, men, women = split(table, table.shape[:2], *types)
+            margins = {
+                MEN: (men + couples.sum(axis=-1))[..., None],
+                WOMEN: (women + couples.sum(axis=-2))[..., None, :],
+            }
+            again = model.solve(solved.inputs | margins)[1]
+        pair = sample.deviance(sample.table, solved.households), sample.deviance(table, again)
+        deviances.append([part[:, model.observed].sum(axis=(1, 2)) for part in pair])
+        tables.append(table)
+        expected += solved.households.sum(axis=0) / world.count
+    lower, upper = np.quantile(np.concatenate(tables), [0.05, 0.95], axis=0, method="inverted_cdf")
+    fitted = sample.sizes[:, None] * sample.probabilities(expected) / sample.rates
+    residuals = np.sign(sample.table - fitted) * np.sqrt(
+        np.abs(sample.deviance(sample.table, expected))
+    )
+    slack = (
+        0.5 / sample.rates
+    )  # simulated samples hold whole households, and weighted data need not
+    inside = (sample.table >= lower - slack) & (sample.table <= upper + slack)
+
+    def dataset(rows: np.ndarray) -> xr.Dataset:
+        parts = zip(TABLE.items(), split(rows, rows.shape[:1], *types), strict=True)
+        found = xr.Dataset(
+            {name: (dims, part) for (name, dims), part in parts}, world.market.coords
+        )
+        return found if world.market.has_singles else found[["couples"]]
+
+    return Check(
+        *map(
+            dataset, (sample.table, fitted, lower, upper, np.where(expected > 0, residuals, np.nan))
+        ),
+        *np.concatenate(deviances, axis=1),
+        coverage=float(inside[(expected > 0) & model.observed[:, None]].mean()),
+    )  # type: ignore[misc]
+
+
+def prior_sensitivity(fit: Fit) -> Table:
+    """How much each estimate moves when the prior, or the likelihood, is raised to a power.
+
+    This is ArviZ's power scaling. Values above 0.05 count as sensitive.
+    """
+    posterior, groups = select_draws(fit, None), groups_of(fit.idata)
+    names = fit.model.listed
+    total = groups["log_likelihood"].sum(
+        [d for d in groups["log_likelihood"].dims if d not in ("chain", "draw")]
+    )
+    idata = to_idata(
+        {"posterior": posterior[names], "log_prior": groups["log_prior"], "log_likelihood": total}
+    )
+    table = pd.DataFrame(index=[row for name in names for row in row_names(name, posterior[name])])
+    for component in ("prior", "likelihood"):
+        with np.errstate(all="ignore"):
+            found = power_scaling(idata, component)
+        table[component] = np.concatenate([np.ravel(found[name]) for name in names])
+    table["diagnosis"] = np.select(
+        [table["prior"] <= _SENSITIVE, table["likelihood"] > _SENSITIVE, table["likelihood"] >= 0],
+        ["", "prior and data both matter", "the prior dominates"],
+        "",
+    )
+    flagged = int((table["diagnosis"] != "").sum())
+    advice = " Fit again with other priors for them, and report how much changes." * bool(flagged)
+    return Table.of(
+        table, [f"{flagged} of {len(table)} estimates are sensitive to the prior.{advice}"]
+    )

@@ -1,0 +1,124 @@
+"""Which model predicts better: new households, or a market that it has not seen."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from bayesmatch import compat
+from bayesmatch.analysis.world import World
+from bayesmatch.errors import NotIdentifiedError, SpecificationError, warn
+from bayesmatch.inference.fit import Fit
+from bayesmatch.inference.many import fit_many
+from bayesmatch.inference.model import Model
+from bayesmatch.inference.summaries import Table, interval
+
+
+def compare(fits: Mapping[str, Fit]) -> Table:
+    """Rank fits of one sample by leave-one-out cross-validation, with ArviZ.
+
+    Returns
+    -------
+    DataFrame, best model first
+        ``elpd`` is the expected log predictive density of a new sample, ``se`` its standard error
+        and ``p`` the effective number of parameters. ``elpd_diff`` is the model's elpd less the
+        best one's, and ``dse`` its standard error. ``weight`` is the stacking weight, and
+        ``pareto_k`` the largest shape, which should be below 0.7. Nothing is rounded.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise SpecificationError(
+            'compare takes two or more fits by name, as in {"tu": tu, "etu": etu}.'
+        )
+    first, *others = fits
+    for name in others:
+        if fits[name].model.fingerprint != fits[first].model.fingerprint:
+            raise SpecificationError(
+                f"{first!r} and {name!r} were fitted to different data: their counts, types, "
+                "sampling design or held-out markets differ. Fit both to the same market."
+            )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*shape parameter of Pareto")  # reported below, by name
+        results = {name: compat.loo(fit.idata) for name, fit in fits.items()}
+        table = compat.compare({name: result for name, (result, _, _) in results.items()})
+    table["pareto_k"] = pd.Series({name: shapes.max() for name, (_, _, shapes) in results.items()})
+    doubts = [
+        f"The fit of {name} did not converge, so its place is not reliable."
+        for name, fit in fits.items()
+        if not fit.diagnostics.converged
+    ]
+    doubts += [
+        f"For {name}, {np.sum(shapes > 0.7)} of {shapes.size} Pareto shapes are above 0.7, so its "
+        "elpd may be too high. The model has many parameters for this sample."
+        for name, (_, _, shapes) in results.items()
+        if shapes.max() > 0.7
+    ]
+    for doubt in doubts:
+        warn(doubt)
+    best, second = table.index[:2]
+    lead, error = -table["elpd_diff"].iloc[1], table["dse"].iloc[1]
+    clear = "a clear lead" if lead > max(2 * error, 4) else "which does not separate them"
+    heading = f"{best} predicts best: {lead:.1f} ± {error:.1f} log points above {second}, {clear}."
+    return Table.of(table, [heading], doubts)
+
+
+def leave_one_market_out(
+    model: Model, executor: Any = None, *, prob: float = 0.9, **options: Any
+) -> Table:
+    """Predict each market from its populations alone, with the model fitted to the others.
+
+    This tests counterfactuals: the prediction is what the model says those populations would do.
+
+    Parameters
+    ----------
+    model : Model
+        With several markets. A term may be shared, pooled or a random walk, but not `by_market`.
+    executor, **options
+        As in `fit_many`.
+
+    Returns
+    -------
+    DataFrame with a row for each market
+        ``elpd``, the log density of its households under the mean prediction; ``deviance``, twice
+        the shortfall from a perfect prediction; its ``observed`` couples; and the ``predicted``
+        ones with their interval. Compare models by the sum of ``elpd``.
+    """
+    labels, ends = World.at(model, xr.Dataset()).market.markets["market"].tolist(), interval(prob)
+    if len(labels) < 2 or model.margins == "estimated":
+        raise SpecificationError("Leaving out a market needs two or more, with observed margins.")
+    for name in model.variables:
+        if name.endswith("_by_market"):
+            raise NotIdentifiedError(
+                f"{name} gives each market a coefficient of its own, so the others say nothing of "
+                "one left out. Use pooled() or random_walk() in place of by_market()."
+            )
+    fits = fit_many({label: model.replace(hold_out=label) for label in labels}, executor, **options)
+    for error in fits.failures.values():
+        raise error
+    sample, cells, rows = model.sample, model.market.couples[0].size, []
+    for k, fit in enumerate(fits.values()):
+        world, chances, couples = World.of(fit), np.zeros(sample.table.shape[1]), []
+        for _, solved in world.solved():
+            chances += sample.probabilities(solved.households)[:, k].sum(axis=0) / world.count
+            couples.append(solved.households[:, k, :cells].sum(axis=1))
+        counts, predicted = sample.table[k] * sample.rates[k], np.concatenate(couples)
+        rows.append(
+            {
+                "elpd": special.xlogy(counts, chances).sum(),
+                "deviance": 2 * special.kl_div(counts, counts.sum() * chances).sum(),
+                "observed": model.market.couples[k].sum(),
+                "predicted": predicted.mean(),
+                **{column: np.quantile(predicted, q) for column, q in ends.items()},
+                "converged": fit.diagnostics.converged,
+            }
+        )
+    table = pd.DataFrame(rows, pd.Index(labels, name="market"))
+    heading = f"Each market predicted from the others. Total elpd {table['elpd'].sum():,.1f}."
+    return Table.of(table, [heading])

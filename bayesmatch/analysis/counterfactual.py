@@ -1,0 +1,158 @@
+"""Solve the equilibrium again under a scenario, at each posterior draw."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, singledispatch
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmatch.analysis.grouping import By
+from bayesmatch.analysis.outcomes import choose, collect
+from bayesmatch.analysis.scenario import Scenario
+from bayesmatch.analysis.world import World
+from bayesmatch.errors import SpecificationError
+from bayesmatch.inference.fit import Fit
+from bayesmatch.inference.summaries import Table, describe
+
+
+class Counterfactual:
+    """Outcomes with and without a change, paired draw by draw.
+
+    Attributes
+    ----------
+    baseline, scenario, change : Dataset
+        Like the result of `outcomes`. ``change`` is the scenario less the baseline.
+    description : str
+        What was changed.
+    worlds : tuple
+        The baseline and the scenario, for the analyses that take a counterfactual.
+    """
+
+    def __init__(
+        self,
+        worlds: tuple[Any, Any],
+        compute: Callable[[Any, By | None], xr.Dataset],
+        by: By | None,
+        description: str,
+        notes: Sequence[str],
+    ) -> None:
+        self.worlds, self._compute, self._by = worlds, compute, by
+        self.description, self.notes = description, list(notes)
+        self.baseline, self.scenario = (compute(world, by) for world in worlds)
+
+    @cached_property
+    def change(self) -> xr.Dataset:
+        """The scenario less the baseline."""
+
+        def difference(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+            # A pair that is impossible in both has not changed.
+            return np.subtract(after, before, out=np.zeros(after.shape), where=after != before)
+
+        return xr.apply_ufunc(difference, self.scenario, self.baseline, keep_attrs=True)
+
+    def by(self, by: By) -> "Counterfactual":
+        """The same results grouped by attributes or expressions, as in `outcomes`."""
+        return Counterfactual(self.worlds, self._compute, by, self.description, self.notes)
+
+    def summary(self, by: By | None = None, *, prob: float = 0.9) -> Table:
+        """A DataFrame of the mean baseline and scenario, and of the change with its interval.
+
+        By default it has each market's totals, or the groups that this result already has.
+        """
+        shown = self if by is None and self._by is not None else self.by(() if by is None else by)
+        baseline, scenario, change = (
+            describe(
+                part.squeeze("market", drop=True) if part.sizes.get("market") == 1 else part, prob
+            )
+            for part in (shown.baseline, shown.scenario, shown.change)
+        )
+        means = pd.DataFrame({"baseline": baseline["mean"], "scenario": scenario["mean"]})
+        # What is left of an exact zero after rounding is not an effect.
+        change = change.mask(change.abs().le(1e-10 * means.abs().min(axis=1), axis=0), 0.0)
+        heading = [
+            f"Scenario: {self.description}.",
+            f"Changes are paired by draw. Intervals hold {prob:.0%}, with equal tails.",
+        ]
+        table = pd.concat([means, change.rename(columns={"mean": "change"})], axis=1)
+        return Table.of(table, heading, (f"Note: {note}" for note in self.notes))
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+
+def counterfactual(
+    fit: Fit,
+    *,
+    scale_men: Any = None,
+    scale_women: Any = None,
+    populations: Any = None,
+    shift_surplus: Any = None,
+    shift_gap: Any = None,
+    forbid: Any = None,
+    frontier: Any = None,
+    heterogeneity: Any = None,
+    scale_parameters: Mapping[str, Any] | None = None,
+    var_names: str | Sequence[str] | None = None,
+    by: By | None = None,
+    draws: int | None = None,
+) -> Counterfactual:
+    """What would happen under a scenario, with its uncertainty.
+
+    Each change is a number, an array, or an expression in the attributes. Changes combine:
+    replacements apply first, then factors, then shifts.
+
+    Parameters
+    ----------
+    fit : Fit
+    scale_men, scale_women
+        Multiply the number of people of each type.
+    populations : Market or label
+        Take the people from another market, or from one of the fit's. New types get the surplus
+        that the formula gives them, with its transforms frozen as they were at the fit.
+    shift_surplus, shift_gap
+        Add to the joint surplus, or to the gap α − γ. Moving s from husbands to wives before
+        they bargain is ``shift_gap=-2 * s``.
+    forbid
+        True for the pairs that may not marry.
+    frontier, heterogeneity
+        Replace the frontier or the tastes with ones whose parameters are given, as in
+        ``ETU(tau=5)``.
+    scale_parameters : dict
+        Multiply parameters by name, draw by draw, as in ``{"tau": 2, "sigma_men": 0.5}``.
+    var_names, by, draws
+        As in `outcomes`.
+
+    Examples
+    --------
+    >>> shock = counterfactual(fit, scale_men="1 - 0.1 * (man_age <= 25)")
+    >>> shock.summary(by="woman_age <= 25")
+    >>> shock.change["couples"]
+    """
+    if not isinstance(scale_parameters, Mapping | None):
+        raise SpecificationError('scale_parameters must map names to factors, as in {"tau": 2}.')
+    scenario = Scenario(
+        populations,
+        scale_men,
+        scale_women,
+        frontier,
+        heterogeneity,
+        scale_parameters,
+        shift_surplus,
+        shift_gap,
+        forbid,
+    )
+    worlds, compute = _prepare(getattr(fit, "model", None), fit, scenario, var_names, draws)
+    notes = [] if fit.diagnostics.converged else ["The fit did not converge; see fit.summary()."]
+    return Counterfactual(worlds, compute, by, str(scenario), notes + fit.undetermined)
+
+
+@singledispatch
+def _prepare(
+    model: Any, fit: Fit, scenario: Scenario, var_names: Any, draws: int | None
+) -> tuple[tuple[Any, Any], Callable[[Any, By | None], xr.Dataset]]:
+    """The two worlds, and the function that gives one's outcomes by group."""
+    worlds = scenario.worlds(World.of(fit, draws))
+    names, reasons = choose(worlds, var_names)
+    return worlds, lambda world, by: collect(world, names, reasons, by)

@@ -1,0 +1,190 @@
+"""Turn a user's description of a scenario into a change of the equilibrium's inputs."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmatch.analysis.world import World
+from bayesmatch.data.market import Market
+from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter
+from bayesmatch.errors import NotIdentifiedError, SpecificationError, suggest, warn
+from bayesmatch.inference.grid import Grid
+from bayesmatch.inference.model import Inputs
+from bayesmatch.solver.problem import arguments, check_families
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The changes of `counterfactual`, where they are described. None leaves a thing as it is."""
+
+    populations: Any = None
+    scale_men: Any = None
+    scale_women: Any = None
+    frontier: Any = None
+    heterogeneity: Any = None
+    scale_parameters: Mapping[str, Any] | None = None
+    shift_surplus: Any = None
+    shift_gap: Any = None
+    forbid: Any = None
+
+    def __str__(self) -> str:
+        def show(value: Any) -> str:
+            if isinstance(value, Market):
+                return "another market's"
+            return f"array {np.shape(value)}" if np.ndim(value) else str(value)
+
+        changes = [
+            f"{name} = {show(value)}" for name, value in vars(self).items() if value is not None
+        ]
+        return "; ".join(changes) or "no change"
+
+    def worlds(self, baseline: World) -> tuple[World, World]:
+        """The baseline, over any new types too, and the scenario."""
+        if isinstance(self.populations, Market):
+            baseline = dataclasses.replace(
+                baseline, market=_with_types(baseline.market, self.populations)
+            )
+        market, model = baseline.market, baseline.model
+        frontier = self.frontier or baseline.frontier
+        tastes = self.heterogeneity or baseline.heterogeneity
+        check_families(frontier, tastes)
+        order = list(arguments(None, None, None, frontier, tastes, None))
+
+        def array(value: Any, parameter: Parameter, name: str) -> np.ndarray:
+            return Grid(market, parameter.level).array(value, name)
+
+        replaced = {} if self.populations is None else _margins(market, self.populations)
+        for family in filter(None, (self.frontier, self.heterogeneity)):
+            for parameter, value in family.values.items():
+                if isinstance(value, str) and value == "1":
+                    raise SpecificationError(
+                        f"A scenario estimates nothing, so give {parameter.name} a value, as in "
+                        f"{type(family).__name__}({parameter.argument}=0.5). To change the "
+                        "estimated one, use scale_parameters."
+                    )
+                replaced[parameter] = parameter.check(array(value, parameter, parameter.name))
+        by_name = {parameter.name: parameter for parameter in order[:-2]}
+        factors = {}
+        for name, value in (self.scale_parameters or {}).items():
+            if name not in by_name:
+                raise SpecificationError(f"scale_parameters has {name!r}. {suggest(name, by_name)}")
+            factors[by_name[name]] = array(value, by_name[name], name)
+        for parameter, name in ((MEN, "scale_men"), (WOMEN, "scale_women")):
+            if (value := getattr(self, name)) is not None:
+                named = dataclasses.replace(parameter, name=name)
+                factors[parameter] = named.check(array(value, parameter, name))
+        shifts = {
+            parameter: parameter.check(array(value, parameter, f"shift_{parameter.name}"))
+            for parameter, value in ((SURPLUS, self.shift_surplus), (GAP, self.shift_gap))
+            if value is not None
+        }
+        if self.forbid is not None:
+            forbidden = array(self.forbid, SURPLUS, "forbid")
+            if not np.isin(forbidden, (0, 1)).all():
+                raise SpecificationError(
+                    "forbid must be true or false for each pair, as in 'man_age > woman_age + 10'."
+                )
+            shifts[SURPLUS] = shifts.get(SURPLUS, 0.0) + np.where(forbidden, -np.inf, 0.0)
+        if (
+            model.frontier.linear
+            and model.gap is None
+            and self.frontier
+            and not frontier.transferable
+        ):
+            warn(
+                "This scenario depends on the gap between the partners' affinities, which the "
+                "fitted frontier does not reveal, so it is taken to be zero. State the assumption "
+                "with Model(..., gap=0), or try others with shift_gap."
+            )
+
+        def change(estimated: Inputs) -> Inputs:
+            inputs = {p: replaced[p] if p in replaced else estimated[p] for p in order}
+            inputs |= {p: p.check(inputs[p] * factor) for p, factor in factors.items()}
+            inputs |= {p: inputs[p] + shift for p, shift in shifts.items()}
+            if not market.has_singles:
+                _check_couples_only(inputs, frontier.transferable and self.heterogeneity is None)
+            return inputs
+
+        return baseline, World(model, baseline.draws, market, frontier, tastes, change)
+
+
+def _check_couples_only(inputs: Inputs, same_model: bool) -> None:
+    men, women = (inputs[side].sum(axis=(-2, -1)) for side in (MEN, WOMEN))
+    if not same_model or not np.allclose(men, women, rtol=1e-12, atol=0):
+        raise NotIdentifiedError(
+            "With couples only, everyone marries, so a scenario must keep TU, the tastes, and as "
+            "many men as women in each market. Add the singles to the data to go further."
+        )
+
+
+def _positions(types: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
+    """The row of each type among others, or -1."""
+    known = {row: k for k, row in enumerate(among.itertuples(index=False, name=None))}
+    rows = types[among.columns].itertuples(index=False, name=None)
+    return np.array([known.get(row, -1) for row in rows])
+
+
+def _with_types(market: Market, other: Market) -> Market:
+    """The market with the other's types too, and nobody in those that are new."""
+    tables, places = [], []
+    for dim in ("man", "woman"):
+        own, theirs = market.attributes[dim], other.attributes[dim]
+        numeric = [{k: table[k].dtype.kind in "biuf" for k in table} for table in (own, theirs)]
+        if numeric[0] != numeric[1]:
+            raise SpecificationError(
+                f"The other market describes a {dim} by {list(theirs)}, and the fit by "
+                f"{list(own)}. Read both with the same attributes, coded in the same way."
+            )
+        new = theirs[_positions(theirs, own) < 0]
+        table = pd.concat([own, new], ignore_index=True) if len(new) else own
+        for name in (name for name in own if hasattr(own[name], "cat") and len(new)):
+            if not table[name].isin(own[name].cat.categories).all():
+                raise SpecificationError(
+                    f"The other market has a {name} that the fit never saw, and that has no place "
+                    "in its order. Read both with the same order."
+                )
+            table[name] = table[name].astype(own[name].dtype)
+        tables.append(table.sort_values(list(own), ignore_index=True))
+        places.append(_positions(own, tables[-1]))
+    if tuple(map(len, tables)) == market.shape[1:]:
+        return market
+    men, women = (np.eye(len(table))[place] for table, place in zip(tables, places, strict=True))
+    return dataclasses.replace(
+        market,
+        man_types=tables[0],
+        woman_types=tables[1],
+        couples=men.T @ market.couples @ women,
+        single_men=market.single_men @ men,
+        single_women=market.single_women @ women,
+    )
+
+
+def _margins(market: Market, populations: Any) -> dict[Parameter, np.ndarray]:
+    """The people of another market, or of one of this market's own, for every market."""
+    labels = market.markets["market"].tolist()
+    if isinstance(populations, Market):
+        source, theirs = populations, populations.markets["market"].tolist()
+        if len(theirs) > 1 and not set(labels) <= set(theirs):
+            raise SpecificationError(
+                f"populations has the markets {theirs}, and the fit has {labels}. Give one market, "
+                "or one for each of the fit's labels."
+            )
+        rows = [theirs.index(label) if len(theirs) > 1 else 0 for label in labels]
+    elif np.ndim(populations) == 0 and populations in labels:
+        source, rows = market, [labels.index(populations)] * len(labels)
+    else:
+        raise SpecificationError(
+            f"populations is {populations!r:.60}. Give a market from read_market, or the label of "
+            f"one in the fit. {suggest(populations, labels)}"
+        )
+    found = {}
+    for side in (MEN, WOMEN):
+        types = market.attributes[side.level]
+        spread = np.eye(len(types))[_positions(source.attributes[side.level], types)]
+        people = getattr(source, side.name)[rows] @ spread
+        found[side] = Grid(market, side.level).array(people, side.name)
+    return found
