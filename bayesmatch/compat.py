@@ -94,3 +94,23 @@ def nutpie_model(callback: Any, keep: int, name: str, start: Callable[..., np.nd
     }
     fields = dataclasses.fields(CompiledPyMCModel)
     return CompiledPyMCModel(**{field.name: values.get(field.name) for field in fields})
+
+
+def nutpie_sample(model: Any, **options: Any) -> tuple[dict[str, xr.Dataset], np.ndarray]:
+    """The trace, and whether each transition, warm-up first, met a density that is not finite.
+
+    That ends a trajectory as a divergence. The newer nutpie records the reason; the older one
+    can only be seen to have no point at which the divergence ended.
+    """
+    import nutpie
+
+    groups = groups_of(nutpie.sample(model, store_divergences=not DATATREE, **options))
+    if not {"posterior", "warmup_sample_stats"} <= groups.keys():
+        raise KeyboardInterrupt  # nutpie swallows it
+    failed = [
+        np.char.find(stats["divergence_message"].to_numpy().astype(str), "error code") >= 0
+        if DATATREE
+        else stats["diverging"].to_numpy() & np.isnan(stats["divergence_end"].to_numpy()[..., 0])
+        for stats in (groups["warmup_sample_stats"], groups["sample_stats"])
+    ]
+    return groups, np.hstack(failed)

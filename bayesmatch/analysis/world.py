@@ -103,8 +103,10 @@ class Solved:
 
     @cached_property
     def systematic_utilities(self) -> tuple[np.ndarray, np.ndarray]:
-        """U and V in each cell."""
-        return self.world.heterogeneity.utilities(*self._choices)
+        """U and V in each cell. Where types are bins, they do not depend on the bins' widths."""
+        men_odds, women_odds, *parameters = self._choices
+        his, hers = self.world.model.log_choices or (0.0, 0.0)
+        return self.world.heterogeneity.utilities(men_odds - his, women_odds - hers, *parameters)
 
     @cached_property
     def expected_utilities(self) -> tuple[np.ndarray, np.ndarray]:

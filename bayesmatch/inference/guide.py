@@ -25,14 +25,15 @@ class Reference:
     Attributes
     ----------
     odds : tuple of ndarray
-        Log couples less log singles, for the man and for the woman of each cell.
+        Log couples less log singles, for the man and for the woman of each cell, for each
+        unit of volume if types are bins.
     residual : ndarray
         The observed count's relative distance from this matching.
     counts : ndarray
         This matching's couples, in sampled households.
     """
 
-    def __init__(self, sample: Sample, fitted: np.ndarray | None = None) -> None:
+    def __init__(self, sample: Sample, log_choices: Any, fitted: np.ndarray | None = None) -> None:
         market = sample.market
         batch, X, Y = market.shape[:1], *market.shape[1:]
         live = (market.men[:, :, None] > 0) & (market.women[:, None, :] > 0)
@@ -40,7 +41,8 @@ class Reference:
         smoothed = sample.table + _FLOOR / sample.rates
         table = smoothed if fitted is None else np.maximum(fitted, 1e-12 * smoothed)
         couples, men, women = split(np.log(table), batch, X, Y)
-        self.odds = (couples - men[:, :, None], couples - women[:, None, :])
+        his, hers = log_choices or (0.0, 0.0)
+        self.odds = (couples - men[:, :, None] - his, couples - women[:, None, :] - hers)
         self.counts = split(table * sample.rates, batch, X, Y)[0] * live
         self.residual = live * (fitted is not None) * (market.couples / np.exp(couples) - 1)
 

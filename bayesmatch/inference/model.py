@@ -105,6 +105,9 @@ class Model(BayesianModel):
         self.margins, self.hold_out = margins, hold_out
         self.observed = _observed_markets(market, hold_out)
         self.sample = Sample(market, self.observed)
+        widths = getattr(market, "log_widths", None)
+        self.log_choices = widths and (widths[1][None, None, :], widths[0][None, :, None])
+        """The log volume of the bin that a man chooses in each cell, and that a woman does."""
 
         self._given = arguments(
             surplus, market.men, market.women, frontier, heterogeneity, 0.0 if gap is None else gap
@@ -124,7 +127,7 @@ class Model(BayesianModel):
         self._unit_moves = heterogeneity.has_scales and any(
             self.predictors[parameter].estimated for parameter in heterogeneity.parameters
         )
-        self._reference, self._fitted_surplus = Reference(self.sample), np.zeros(market.shape)
+        self._reference, self._fitted_surplus = Reference(self.sample, self.log_choices), np.zeros(market.shape)
         self._weigh()
         people = np.hstack([market.men, market.women])
         singles = np.hstack([market.single_men, market.single_women])
@@ -201,10 +204,27 @@ class Model(BayesianModel):
         surplus = self.predictors[SURPLUS]
         if not isinstance(surplus, FromFormula) or not (self._target_moves or surplus.shrunk):
             return False
-        self._reference = Reference(self.sample, self.solve(inputs)[1])
+        self._reference = Reference(self.sample, self.log_choices, self.solve(inputs)[1])
         self._fitted_surplus = inputs[SURPLUS]
         self._weigh()
         return True
+
+    def _per_bin(self, xp: Numeric, inputs: Inputs) -> Inputs:
+        """Where types are bins of continuous attributes, a wider bin offers more partners.
+
+        The man's affinity gains σ_x log Δy and the woman's σ_y log Δx, for bin volumes Δ.
+        """
+        if self.log_choices is None:
+            return inputs
+        if not {*Logit.parameters} <= inputs.keys():
+            raise SpecificationError(
+                "Continuous attributes need logit tastes. Use bm.Logit(), or treat the bins as types."
+            )
+        his, hers = (
+            inputs[scale] * xp.data(choices)
+            for scale, choices in zip(Logit.parameters, self.log_choices, strict=True)
+        )
+        return inputs | {SURPLUS: inputs[SURPLUS] + his + hers, GAP: inputs[GAP] + his - hers}
 
     def log_likelihood(self, xp: Numeric, inputs: Inputs) -> Any:
         from bayesmatch.solver.symbolic import solve_tensors
@@ -212,7 +232,7 @@ class Model(BayesianModel):
         logs, households, status = solve_tensors(
             self.frontier,
             self.heterogeneity,
-            by_level(inputs),
+            by_level(self._per_bin(xp, inputs)),
             xp.data(self._start),
             self.market.has_singles,
         )
@@ -245,7 +265,7 @@ class Model(BayesianModel):
         return Problem(
             frontier or self.frontier,
             heterogeneity or self.heterogeneity,
-            by_level(inputs),
+            by_level(self._per_bin(NUMERIC, inputs)),
             self.market.has_singles,
             self._start,
         )

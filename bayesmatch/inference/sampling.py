@@ -13,7 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesmatch._version import __version__
-from bayesmatch.compat import groups_of, pm, to_idata
+from bayesmatch.compat import groups_of, nutpie_sample, pm, to_idata
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.callback import VARIABLE
@@ -128,9 +128,7 @@ def _run_nutpie(
     density: Density, settings: Settings, cores: int | None, progress: bool
 ) -> tuple[dict[str, xr.Dataset], np.ndarray]:
     """The trace, and whether each transition, warm-up first, met a failed solve."""
-    import nutpie
-
-    trace = nutpie.sample(
+    return nutpie_sample(
         density.callback(density.mode).for_nutpie(),
         draws=settings.draws,
         tune=settings.tune,
@@ -140,12 +138,6 @@ def _run_nutpie(
         target_accept=settings.target_accept,
         progress_bar=progress,
     )
-    groups = groups_of(trace)
-    if not {"posterior", "warmup_sample_stats"} <= groups.keys():
-        raise KeyboardInterrupt
-    # A density that is not finite ends its trajectory, and nutpie records that as the reason.
-    messages = [groups[k]["divergence_message"] for k in ("warmup_sample_stats", "sample_stats")]
-    return groups, np.char.find(np.hstack(messages).astype(str), "error code") >= 0
 
 
 def _run_pymc(
