@@ -127,7 +127,10 @@ class Model(BayesianModel):
         self._unit_moves = heterogeneity.has_scales and any(
             self.predictors[parameter].estimated for parameter in heterogeneity.parameters
         )
-        self._reference, self._fitted_surplus = Reference(self.sample, self.log_choices), np.zeros(market.shape)
+        self._reference, self._fitted_surplus = (
+            Reference(self.sample, self.log_choices),
+            np.zeros(market.shape),
+        )
         self._weigh()
         people = np.hstack([market.men, market.women])
         singles = np.hstack([market.single_men, market.single_women])
