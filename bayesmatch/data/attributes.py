@@ -80,6 +80,26 @@ def apply_bins(frame: pd.DataFrame, columns: list[str], reader: Reader) -> None:
         reader.notes.add(f"{attribute} is in bins with edges {listing(edges, 12)}, {meaning}.")
 
 
+def continuous_edges(columns: list[str], reader: Reader) -> dict[str, list[float]]:
+    """The edges of the bins of each attribute named in `continuous`."""
+    binned = {
+        name: _edges(attribute, bins)
+        for attribute, bins in reader.options.bins.items()
+        if not isinstance(bins, Mapping)
+        for name in _targets(columns, attribute, "bins")
+    }
+    names = [
+        n for given in reader.options.continuous for n in _targets(columns, given, "continuous")
+    ]
+    for name in names:
+        if name not in binned:
+            raise SpecificationError(
+                f"{name} is continuous, so it needs bins of known width. Give it a list of edges, "
+                f'as in bins={{"{name}": [0, 1, 2, 4]}}; named bins have no upper limit.'
+            )
+    return {name: binned[name] for name in names}
+
+
 def _edges(attribute: str, bins: Any) -> list[float]:
     named = isinstance(bins, Mapping)
     try:

@@ -14,7 +14,8 @@ from bayesmatch.data.values import Numbers, blank_out, clean, in_use, is_text, l
 from bayesmatch.errors import DataError, SpecificationError, suggest
 
 QUANTITIES = ("count", "weight", "sum_sq_weights", "sample_size")
-_RESERVED = (*QUANTITIES, "market", "sex", "household", "person", "spouse", "men", "women")
+_ROLES = ("market", "sex", "household", "person", "spouse", "men", "women", "transfer")
+_RESERVED = (*QUANTITIES, *_ROLES)
 _PREFIXES = ("man_", "woman_", "market_")
 _TOTAL = re.compile(r"((grand|sub|row|column)[ -]?)?totals?:?", re.IGNORECASE)
 _SEXES = {

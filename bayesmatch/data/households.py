@@ -62,7 +62,8 @@ def _finish(frame: pd.DataFrame, numbers: Numbers, reader: Reader) -> pd.DataFra
     keys = [*prefixed(frame, "man"), *prefixed(frame, "woman"), *market_columns(frame)]
     filters = [column for word in words(options.where) for column in matching(frame, word)]
     used = [*type_columns(frame, options.attributes), *market_columns(frame), *filters]
-    unused = [name for name in frame if name not in (*used, *QUANTITIES) and name[0] != "."]
+    known = (*used, *QUANTITIES, "transfer")
+    unused = [name for name in frame if name not in known and name[0] != "."]
     frame = reader.drop_totals(frame, numbers, list(dict.fromkeys([*keys, *filters, *unused[:1]])))
     for side in SIDES:
         if PRESENT[side] not in frame:
@@ -71,10 +72,13 @@ def _finish(frame: pd.DataFrame, numbers: Numbers, reader: Reader) -> pd.DataFra
     bare = "count" not in frame and "weight" not in frame
     reader.settle(frame, numbers, dict.fromkeys(n for n in used if n not in QUANTITIES))
     reader.weigh(frame, numbers)
+    if "transfer" in frame:
+        frame["transfer"] = _transfers(frame, numbers)
     reader.note_unused(origin, unused, weighted="sum_sq_weights" in frame)
     if tabulated and frame["count"].max() > 1:
         repeats = np.ones(len(frame), dtype=bool)
-        repeats[group(frame[list(dict.fromkeys([*keys, *filters]))])[1]] = False
+        distinguishing = [*keys, *filters, *frame.columns.intersection(["transfer"])]
+        repeats[group(frame[list(dict.fromkeys(distinguishing))])[1]] = False
         if repeats.any():
             reader.notes.add(
                 f"Added {amount(repeats.sum(), 'row')} to earlier ones with the same types and "
@@ -91,6 +95,26 @@ def _finish(frame: pd.DataFrame, numbers: Numbers, reader: Reader) -> pd.DataFra
                 warn=True,
             )
     return frame
+
+
+def _transfers(frame: pd.DataFrame, numbers: Numbers) -> np.ndarray:
+    """The column of transfers as numbers, NaN where it is blank."""
+    column = numbers.attribute(frame, "transfer")
+    if is_text(column):
+        refuse(
+            frame,
+            column.notna(),
+            f"transfer is not a number ({listing(in_use(column))})",
+            "Write the mean transfer from husband to wife, or leave it blank where it is unknown.",
+        )
+    has_man, has_woman = present(frame)
+    refuse(
+        frame,
+        column.notna().to_numpy() & ~(has_man & has_woman),
+        "A single has a transfer",
+        "A transfer goes from husband to wife: leave it blank, or complete the partner.",
+    )
+    return column.to_numpy(float, na_value=np.nan)
 
 
 def add_people(couples: pd.DataFrame, source: Any, role: str, reader: Reader) -> pd.DataFrame:

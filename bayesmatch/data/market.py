@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from textwrap import fill
 from typing import Any, Literal
@@ -19,6 +19,7 @@ _COUNTS = {
     "single_women": ("market", "woman"),
 }
 _WEIGHTS = ("couple_weight", "single_weight")
+_TRANSFERS = ("transfers", "transfer_couples")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +45,12 @@ class Market:
         False for a sample of couples only, whose singles are stored as zeros.
     notes : tuple of str
         What the reader left out or reinterpreted, with counts.
+    transfers : ndarray, shape (markets, man types, woman types), or None
+        The mean transfer from husband to wife in each cell; NaN where none is known.
+    transfer_couples : ndarray of the same shape, or None
+        The couples behind each of those means, in the units of the input table.
+    bin_edges : dict
+        For each attribute that was declared continuous, the edges of its bins.
     """
 
     man_types: pd.DataFrame
@@ -57,6 +64,9 @@ class Market:
     design: Literal["counts", "sample_size", "weights"] = "counts"
     has_singles: bool = True
     notes: tuple[str, ...] = ()
+    transfers: np.ndarray | None = None
+    transfer_couples: np.ndarray | None = None
+    bin_edges: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -72,6 +82,17 @@ class Market:
     def women(self) -> np.ndarray:
         """Women of each type, married or not, shape (markets, woman types)."""
         return self.single_women + self.couples.sum(axis=1)
+
+    @property
+    def log_widths(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The log volume of each men's type and each women's type; None if none is continuous.
+
+        A type's volume is the product of the widths of its continuous attributes' bins.
+        """
+        if not self.bin_edges:
+            return None
+        men, women = (_log_volumes(t, self.bin_edges) for t in (self.man_types, self.woman_types))
+        return men, women
 
     @property
     def effective_sample_size(self) -> float:
@@ -100,9 +121,12 @@ class Market:
     def fingerprint(self) -> str:
         """A hash of the sample: equal for markets with the same counts and design."""
         digest = hashlib.sha256(repr((self.shape, self.has_singles)).encode())
-        for name in (*_COUNTS, *_WEIGHTS):
+        parts = [getattr(self, name) for name in (*_COUNTS, *_WEIGHTS)]
+        if self.transfers is not None:
+            parts += [np.nan_to_num(self.transfers), self.transfer_couples]
+        for part in (*parts, *(self.log_widths or ())):
             # Single precision, so that the order in which weights were summed rarely matters.
-            digest.update(np.asarray(getattr(self, name), dtype="<f4").tobytes())
+            digest.update(np.asarray(part, dtype="<f4").tobytes())
         return digest.hexdigest()
 
     def __repr__(self) -> str:
@@ -118,6 +142,11 @@ class Market:
             "design": self._describe_design(),
             "effective sample": amount(round(self.effective_sample_size), "household"),
         }
+        if (known := self.transfer_couples) is not None:
+            cells = amount(np.count_nonzero(known), "cell")
+            lines["transfers"] = f"known for {amount(known.sum(), 'couple')} in {cells}"
+        if self.bin_edges:
+            lines["continuous"] = ", ".join(self.bin_edges)
         text = ["Market", *(f"  {name:<18}{value}" for name, value in lines.items())]
         notes = [fill(n, 100, initial_indent="  - ", subsequent_indent="    ") for n in self.notes]
         return "\n".join(text + (["Notes", *notes] if notes else []))
@@ -134,7 +163,8 @@ class Market:
         """The household table, with a row for every cell, that `read_market` reads back.
 
         The design travels in a ``sample_size`` or ``sum_sq_weights`` column. The options
-        ``couples_only`` and ``true_counts`` must be given again.
+        ``couples_only``, ``true_counts``, and ``continuous`` with its ``bins``, must be given
+        again. A cell whose transfer is known for only some of its couples takes two rows.
         """
         _, men, women = self.shape
         # The singles go in a last row and column, where the absent partner's attributes are blank.
@@ -148,13 +178,16 @@ class Market:
             axis=1,
         )
         frame["count"] = counts.ravel()
+        frame = frame[(man < men) | (woman < women) if self.has_singles else couple]
+        if self.transfers is not None and self.transfer_couples is not None:
+            frame = _with_transfers(frame, self.transfers, self.transfer_couples)
+        market, couple = market[frame.index], couple[frame.index]
         if self.design == "sample_size":
             frame["sample_size"] = (counts.sum(axis=(1, 2)) / self.couple_weight)[market]
         elif self.design == "weights":
             weight = np.where(couple, self.couple_weight[market], self.single_weight[market])
             frame["sum_sq_weights"] = frame["count"] * weight
-        keep = (man < men) | (woman < women) if self.has_singles else couple
-        return frame[keep].reset_index(drop=True)
+        return frame.reset_index(drop=True)
 
     def to_dataset(self) -> xr.Dataset:
         """Everything in this market as a Dataset that netCDF can hold."""
@@ -163,9 +196,12 @@ class Market:
             for dim, table in self.attributes.items()
         }
         about = {"design": self.design, "has_singles": self.has_singles, "notes": self.notes}
+        about["bin_edges"] = self.bin_edges
+        transfers = _TRANSFERS if self.transfers is not None else ()
         return xr.Dataset(
             {name: (dims, getattr(self, name)) for name, dims in _COUNTS.items()}
-            | {name: ("market", getattr(self, name)) for name in _WEIGHTS},
+            | {name: ("market", getattr(self, name)) for name in _WEIGHTS}
+            | {name: (_COUNTS["couples"], getattr(self, name)) for name in transfers},
             coords=self.coords,
             attrs={"description": json.dumps(about | {"attributes": tables})},
         )
@@ -183,10 +219,31 @@ class Market:
             woman_types=tables["woman"],
             markets=tables["market"],
             **{name: dataset[name].to_numpy() for name in (*_COUNTS, *_WEIGHTS)},
+            **{name: dataset[name].to_numpy() for name in _TRANSFERS if name in dataset},
+            bin_edges=about.get("bin_edges", {}),
             design=about["design"],
             has_singles=about["has_singles"],
             notes=tuple(about["notes"]),
         )
+
+
+def _log_volumes(types: pd.DataFrame, bin_edges: dict[str, list[float]]) -> np.ndarray:
+    total = np.zeros(len(types))
+    for name in types.columns.intersection(list(bin_edges)):
+        edges = bin_edges[name]
+        total += np.log(np.diff(edges))[np.searchsorted(edges[1:-1], types[name], "right")]
+    return total
+
+
+def _with_transfers(frame: pd.DataFrame, means: np.ndarray, couples: np.ndarray) -> pd.DataFrame:
+    """Add the column, and a second row for the couples of a cell whose transfer is not known."""
+    with_singles = ((0, 0), (0, 1), (0, 1))
+    mean = np.pad(means, with_singles, constant_values=np.nan).ravel()[frame.index]
+    known = np.pad(couples, with_singles).ravel()[frame.index]
+    partly = (known > 0) & (known < frame["count"] * (1 - 1e-12))
+    rest = frame.assign(count=frame["count"] - known)[partly]
+    frame = frame.assign(count=frame["count"].mask(partly, known), transfer=mean)
+    return pd.concat([frame, rest]).sort_index(kind="stable")
 
 
 def _describe_types(table: pd.DataFrame) -> str:

@@ -13,7 +13,12 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "decimal": (".", ",", None),
 }
 _FLAGS = ("couples_only", "drop_invalid", "true_counts")
-_LISTS = {"attributes": '["age", "education"]', "where": '"16 <= age <= 40"', "missing": '["NA"]'}
+_LISTS = {
+    "attributes": '["age", "education"]',
+    "where": '"16 <= age <= 40"',
+    "continuous": '["income"]',
+    "missing": '["NA"]',
+}
 _MAPPINGS = {
     "rename": '{"husband_age": "man_age"}',
     "labels": '{"man_age": [20, 30], "woman_age": [20, 30]}',
@@ -40,6 +45,7 @@ class Options:
     spouse_outside: str | None
     drop_invalid: bool
     bins: Any
+    continuous: Any
     order: Any
     sample_size: Any
     true_counts: bool

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmatch.data import design
-from bayesmatch.data.attributes import apply_bins, apply_order, warn_of_lookalikes
+from bayesmatch.data.attributes import apply_bins, apply_order, continuous_edges, warn_of_lookalikes
 from bayesmatch.data.columns import Reader
 from bayesmatch.data.files import load
 from bayesmatch.data.households import add_people, read_households, type_columns
@@ -41,6 +41,7 @@ def read_market(
     spouse_outside: Literal["drop", "single"] | None = None,
     drop_invalid: bool = False,
     bins: Mapping[str, Sequence[float] | Mapping[str, float]] | None = None,
+    continuous: str | Sequence[str] | None = None,
     order: Mapping[str, Sequence[Any]] | None = None,
     sample_size: float | Mapping[Any, float] | None = None,
     true_counts: bool = False,
@@ -61,9 +62,10 @@ def read_market(
         (men's types, women's types) or (markets, men's types, women's types).
     layout : {"households", "persons", "crosstab"}
         ``"households"``: columns ``man_<attribute>`` and ``woman_<attribute>``, one side blank for
-        a single, and optionally ``count``, ``market``, ``market_<attribute>``, and ``weight``,
-        ``sum_sq_weights`` or ``sample_size``. ``"persons"``: a row a person, with ``household``,
-        ``person``, ``spouse``, ``sex`` and optionally ``weight``, or their IPUMS names.
+        a single, and optionally ``count``, ``market``, ``market_<attribute>``, ``transfer`` (from
+        husband to wife), and ``weight``, ``sum_sq_weights`` or ``sample_size``. ``"persons"``: a
+        row a person, with ``household``, ``person``, ``spouse``, ``sex`` and optionally
+        ``weight``, or their IPUMS names.
         ``"crosstab"``: a labelled matrix, whose row and column ``single`` hold the singles.
     available, singles : path, DataFrame or mapping, optional
         With a source of couples, everyone who could marry, or those who did not: a table with
@@ -95,6 +97,10 @@ def read_market(
         For each attribute, edges such as ``[16, 26, 41]``, giving bins that stand at their
         midpoints, or names with lower edges, giving ordered categories. A bin includes its lower
         edge only. Applied after `where`.
+    continuous : list of str, optional
+        Attributes in `bins` that people choose partners along continuously, so that a wider bin
+        offers more partners. Models then correct for the widths, and the surplus that they
+        estimate does not depend on the bins.
     order : mapping, optional
         For each attribute, its categories from lowest to highest.
     sample_size : float or mapping, optional
@@ -131,7 +137,9 @@ def read_market(
     households = drop_unusable(households, [*types, *market_columns(households)], reader)
     apply_bins(households, types, reader)
     market, in_market = tabulate(households, types, options.singles_from, notes)
-    market = replace(market, has_singles=not couples_only)
+    market = replace(
+        market, has_singles=not couples_only, bin_edges=continuous_edges(types, reader)
+    )
     _check_households(market, reader)
     market = design.apply(market, households, in_market, options, notes)
     for table in market.attributes.values():

@@ -57,9 +57,11 @@ def tabulate(
     count = households["count"].to_numpy()
     has_man, has_woman = present(households)
 
-    def add(rows: np.ndarray, places: list[np.ndarray], sizes: tuple[int, ...]) -> np.ndarray:
+    def add(
+        rows: np.ndarray, places: list[np.ndarray], sizes: tuple[int, ...], what: np.ndarray = count
+    ) -> np.ndarray:
         cell = np.ravel_multi_index([place[rows] for place in places], sizes)
-        return np.bincount(cell, count[rows], int(np.prod(sizes))).reshape(sizes).astype(float)
+        return np.bincount(cell, what[rows], int(np.prod(sizes))).reshape(sizes).astype(float)
 
     market = Market(
         man_types,
@@ -71,6 +73,16 @@ def tabulate(
         couple_weight=np.ones(shape[0]),
         single_weight=np.ones(shape[0]),
     )
+    if "transfer" in households:
+        transfer = households["transfer"].to_numpy(float)
+        rows = has_man & has_woman & ~np.isnan(transfer)
+        known = add(rows, [in_market, man, woman], shape)
+        total = add(rows, [in_market, man, woman], shape, count * transfer)
+        if known.any():
+            means = total / np.where(known > 0, known, np.nan)
+            market = replace(market, transfers=means, transfer_couples=known)
+        else:
+            notes.add("transfer is blank for every couple, so it is not used.", warn=True)
     if singles_from == "available":
         market = replace(
             market,
