@@ -1,1 +1,5 @@
 """Plots and the HTML report."""
+
+from bayesmatch.reporting import plot
+
+__all__ = ["plot"]

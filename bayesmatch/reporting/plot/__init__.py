@@ -1,0 +1,19 @@
+"""Plots of fits, checks, comparisons and counterfactuals.
+
+Each returns its matplotlib figure: ``plt.show()`` displays it and ``figure.savefig()`` writes it.
+"""
+
+from bayesmatch.reporting.plot.effects import counterfactual, surplus_shares
+from bayesmatch.reporting.plot.estimates import frontier, prior_posterior, surplus
+from bayesmatch.reporting.plot.goodness import comparison, fitted, residuals
+
+__all__ = [
+    "comparison",
+    "counterfactual",
+    "fitted",
+    "frontier",
+    "prior_posterior",
+    "residuals",
+    "surplus",
+    "surplus_shares",
+]

@@ -1,0 +1,79 @@
+"""Results as long tables with a column for each attribute, and CSV files that are safe to open."""
+
+import csv
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmatch.analysis.checks import Check
+from bayesmatch.analysis.counterfactual import Counterfactual
+from bayesmatch.inference.grid import DIMS
+from bayesmatch.inference.storage import replacing
+from bayesmatch.inference.summaries import SAMPLE_DIMS, interval
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def changes(result: Counterfactual, names: Iterable[Any]) -> xr.Dataset:
+    """The changes in these outcomes, without the rounding error that an exact zero leaves."""
+    change, baseline = result.change[list(names)], result.baseline
+    # Utilities pass through zero, so their rounding error is measured against 1.
+    size = abs(baseline[list(change)]).clip(min=1.0)
+    return change.where(~((abs(change) <= 1e-10 * size) & np.isfinite(size)), 0.0)
+
+
+def counterfactual_table(result: Counterfactual, prob: float = 0.9) -> pd.DataFrame:
+    """A row for each entry of each outcome, with the columns of `Counterfactual.summary`."""
+    change = changes(result, result.baseline)
+    with np.errstate(invalid="ignore"):
+        columns = {
+            "baseline": result.baseline.mean(SAMPLE_DIMS, skipna=False),
+            "scenario": result.scenario.mean(SAMPLE_DIMS, skipna=False),
+            "change": change.mean(SAMPLE_DIMS, skipna=False),
+            "sd": change.std(SAMPLE_DIMS, skipna=False, ddof=1),
+        } | {
+            name: change.quantile(q, SAMPLE_DIMS, skipna=False).drop_vars("quantile")
+            for name, q in interval(prob).items()
+        }
+    return _long(columns, "outcome")
+
+
+def check_table(check: Check) -> pd.DataFrame:
+    """A row for each kind of household: its count, the model's prediction and the residual."""
+    columns = {"observed": check.observed, "fitted": check.fitted, "5%": check.lower}
+    return _long(columns | {"95%": check.upper, "residual": check.residuals}, "households")
+
+
+def _long(columns: Mapping[str, xr.Dataset], key: str) -> pd.DataFrame:
+    """Datasets with the same variables side by side, and their variables one below another."""
+    frames = []
+    for name, first in next(iter(columns.values())).items():
+        frame = xr.Dataset({k: part[name] for k, part in columns.items()}).to_dataframe(first.dims)
+        # A type's label only repeats its attributes. A group has nothing but its label.
+        labels = [d for d in DIMS[1:] if any(str(k).startswith(f"{d}_") for k in first.coords)]
+        frame = frame.reset_index().drop(columns=labels)
+        places = [column for column in frame if column not in columns]
+        frames.append(frame.astype(dict.fromkeys(places, object)).assign(**{key: name}))
+    table = pd.concat(frames, ignore_index=True)
+    return table[[key, *(k for k in table if k != key and k not in columns), *columns]]
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write the columns, with an apostrophe before any text that a spreadsheet would evaluate."""
+    safe = table.rename(columns=_as_text)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = pd.Series(map(_as_text, safe[name]), safe.index, dtype=object)
+    with replacing(path) as partial:
+        # Without the byte-order mark, Excel reads accented labels in a local encoding.
+        safe.to_csv(partial, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if risky else value
