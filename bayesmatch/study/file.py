@@ -1,0 +1,176 @@
+"""Read a study file, and check all of it before anything is sampled."""
+
+import dataclasses
+import inspect
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesmatch.errors import SpecificationError, suggest
+from bayesmatch.inference.base import BayesianModel
+from bayesmatch.inference.sampling import Settings
+from bayesmatch.inference.specification import check_keys
+from bayesmatch.inference.storage import MODELS
+from bayesmatch.reporting.document import collected_warnings
+from bayesmatch.study.data import origin, read_data
+from bayesmatch.study.keys import keywords, located, named_tables, texts
+from bayesmatch.study.scenarios import check_scenario, read_arguments
+
+_TOP = ("title", "data", "sampling", "models", "counterfactuals")
+_SETTINGS = [field.name for field in dataclasses.fields(Settings)]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a study needs for one of `MODELS`, besides the class itself.
+
+    Attributes
+    ----------
+    read_data : callable
+        From the ``[data]`` table and the study's folder, the model's first argument.
+    check_scenario : callable
+        From a model and the arguments of `bm.counterfactual`; raises if they do not suit it.
+    """
+
+    read_data: Callable[[Any, Path], Any]
+    check_scenario: Callable[[Any, Mapping[str, Any]], None]
+
+
+KINDS = {"matching": Kind(read_data, check_scenario)}
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study whose data are read and whose models and counterfactuals are valid.
+
+    Attributes
+    ----------
+    text, origin : str
+        The study file, and a sentence on where the data come from.
+    data : list
+        The data as each kind of model in the study takes them.
+    settings : dict
+        The arguments of `fit` for each model.
+    counterfactuals : dict
+        For each name, the names of its models and the arguments of `bm.counterfactual`.
+    warnings : list of str
+        Those that reading the data and building the models drew.
+    """
+
+    title: str
+    text: str
+    origin: str
+    simulated: bool
+    data: list[Any]
+    models: dict[str, BayesianModel]
+    settings: dict[str, dict[str, Any]]
+    counterfactuals: dict[str, tuple[list[str], dict[str, Any]]]
+    warnings: list[str]
+
+
+def read_study(path: Path) -> Study:
+    """The study in a TOML file. Raises a `BayesmatchError` that names the first mistake."""
+    text, tables = _parse(path)
+    check_keys(tables, _TOP, path.name)
+    if "data" not in tables:
+        raise SpecificationError(
+            f'{path.name} has no [data]. Add it, with file = "households.csv".'
+        )
+    if not isinstance(title := tables.get("title", path.stem), str):
+        raise SpecificationError(f"title is {title!r}. Give text in quotes.")
+    specifications = named_tables(tables.get("models", {}), "models")
+    if not specifications:
+        raise SpecificationError(f"{path.name} has no model. Add [models.NAME], with a surplus.")
+    scenarios = named_tables(tables.get("counterfactuals", {}), "counterfactuals")
+    # The seed is fixed by default, so that a second run can reuse the fits of the first.
+    defaults = keywords(BayesianModel.fit) | {"random_seed": 0}
+    shared = _settings(tables.get("sampling", {}), defaults, "sampling")
+
+    data, kinds, models, settings = {}, {}, {}, {}
+    with collected_warnings() as warnings:
+        for name, table in specifications.items():
+            where, kind = f"models.{name}", table.pop("kind", "matching")
+            if not isinstance(kind, str) or kind not in KINDS:
+                raise SpecificationError(f"The kind of {where} is {kind!r}. {suggest(kind, KINDS)}")
+            check_keys(table, ["kind", "sampling", *_arguments(MODELS[kind])], where)
+            settings[name] = _settings(table.pop("sampling", {}), shared, f"{where}.sampling")
+            if kind not in data:
+                data[kind] = KINDS[kind].read_data(tables["data"], path.parent)
+            with located(where):
+                models[name] = MODELS[kind].from_specification(data[kind], table, where)
+            kinds[name] = KINDS[kind]
+        counterfactuals = {
+            name: _counterfactual(table, models, kinds, path.parent, f"counterfactuals.{name}")
+            for name, table in scenarios.items()
+        }
+    return Study(
+        title=title,
+        text=text,
+        origin=origin(tables["data"]),
+        simulated="simulate" in tables["data"],
+        data=list(data.values()),
+        models=models,
+        settings=settings,
+        counterfactuals=counterfactuals,
+        warnings=warnings,
+    )
+
+
+def _parse(path: Path) -> tuple[str, dict[str, Any]]:
+    if not path.is_file():
+        raise SpecificationError(
+            f"There is no study file {path}. Check the path, or write one to start from with: "
+            "bayesmatch example DIR"
+        )
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        return text, tomllib.loads(text)
+    except UnicodeDecodeError:
+        raise SpecificationError(
+            f"{path.name} is not UTF-8 text. Give a study file, saved with that encoding."
+        ) from None
+    except tomllib.TOMLDecodeError as error:
+        raise SpecificationError(
+            f"{path.name} is not valid TOML: {error}. Text needs quotes, a key or a table may "
+            "appear only once, and a path with backslashes needs single quotes."
+        ) from None
+
+
+def _arguments(cls: type) -> list[str]:
+    """A model's arguments, apart from its data."""
+    return list(inspect.signature(cls).parameters)[1:]
+
+
+def _settings(table: Any, defaults: Mapping[str, Any], where: str) -> dict[str, Any]:
+    check_keys(table, _SETTINGS, where)
+    with located(where):
+        for key, value in table.items():
+            if isinstance(value, bool):
+                raise SpecificationError(
+                    f"{key} cannot be true or false. Its default is {defaults[key]!r}."
+                )
+        values = (table.get(key, defaults[key]) for key in _SETTINGS)
+        return dataclasses.asdict(Settings.checked(*values))
+
+
+def _counterfactual(
+    table: Mapping[str, Any],
+    models: Mapping[str, BayesianModel],
+    kinds: Mapping[str, Kind],
+    folder: Path,
+    where: str,
+) -> tuple[list[str], dict[str, Any]]:
+    arguments = read_arguments(table, folder, where)
+    with located(where):
+        names = texts(table.get("models", list(models)), "models")
+        for name in names:
+            if name not in models:
+                raise SpecificationError(f"There is no model {name!r}. {suggest(name, models)}")
+            try:
+                with collected_warnings():  # the counterfactual's own section repeats them
+                    kinds[name].check_scenario(models[name], arguments)
+            except SpecificationError as error:
+                raise type(error)(f"Under the model {name}: {error}") from error
+    return names, arguments

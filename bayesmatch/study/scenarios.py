@@ -1,0 +1,59 @@
+"""The ``[counterfactuals.NAME]`` tables of a study, and their check before any sampling."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmatch.analysis.counterfactual import counterfactual
+from bayesmatch.analysis.grouping import Grouping
+from bayesmatch.analysis.outcomes import choose
+from bayesmatch.analysis.scenario import Scenario
+from bayesmatch.analysis.world import World
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.tastes import Tastes
+from bayesmatch.errors import SpecificationError
+from bayesmatch.inference.model import Model
+from bayesmatch.inference.sampling import check_count
+from bayesmatch.inference.specification import check_keys, decode_family
+from bayesmatch.study.data import read_data
+from bayesmatch.study.keys import keywords, located, texts
+
+DRAWS = 250
+"""Draws of each chain, unless a table asks for more: enough for 90% intervals."""
+_CHANGES = [field.name for field in dataclasses.fields(Scenario)]
+
+
+def read_arguments(table: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any]:
+    """The arguments of `bm.counterfactual` that a table gives."""
+    check_keys(table, ["models", *keywords(counterfactual)], where)
+    arguments = {"draws": DRAWS} | {key: value for key, value in table.items() if key != "models"}
+    if isinstance(table.get("populations"), Mapping):
+        arguments["populations"] = read_data(table["populations"], folder, f"{where}.populations")
+    with located(where):
+        check_count("draws", arguments["draws"], 1)
+        for key, base in (("frontier", Frontier), ("heterogeneity", Tastes)):
+            if key in table:
+                arguments[key] = decode_family(table[key], base, f"{where}.{key}")
+        for key in table.keys() & {"by", "var_names"}:
+            arguments[key] = texts(table[key], key)  # type: ignore[assignment]
+        if not isinstance(table.get("scale_parameters", {}), Mapping):
+            raise SpecificationError("scale_parameters must be a table, as in { tau = 2 }.")
+        if not table.keys() & _CHANGES:
+            raise SpecificationError(f"Nothing is changed. Add one of: {', '.join(_CHANGES)}.")
+    return arguments
+
+
+def check_scenario(model: Model, arguments: Mapping[str, Any]) -> None:
+    """Raise whatever `bm.counterfactual` would raise for these arguments at any draw."""
+    scenario = Scenario(**{key: arguments[key] for key in _CHANGES if key in arguments})
+    worlds = scenario.worlds(World.at(model, xr.Dataset()))
+    choose(worlds, arguments.get("var_names"))
+    market = worlds[1].market
+    Grouping(market, arguments.get("by", ()))
+    prior = model.draw_prior(25, np.random.default_rng(0))
+    typical = {name: np.median(draws, axis=0, keepdims=True) for name, draws in prior.items()}
+    worlds[1].change(model.inputs(typical, None if market is model.market else market))
