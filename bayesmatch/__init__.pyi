@@ -16,6 +16,7 @@ from .data.read import read_market as read_market
 from .economics.custom import CustomFrontier as CustomFrontier
 from .economics.etu import ETU as ETU
 from .economics.flexible import FlexibleLogit as FlexibleLogit
+from .economics.gaussian import gaussian_equilibrium as gaussian_equilibrium
 from .economics.logit import Logit as Logit
 from .economics.ltu import LTU as LTU
 from .economics.nested import NestedLogit as NestedLogit
@@ -30,6 +31,7 @@ from .errors import DataError as DataError
 from .errors import NotIdentifiedError as NotIdentifiedError
 from .errors import SpecificationError as SpecificationError
 from .errors import StorageError as StorageError
+from .inference.affinity import AffinityModel as AffinityModel
 from .inference.distance import minimum_distance as minimum_distance
 from .inference.fit import Fit as Fit
 from .inference.function import Function as Function

@@ -9,27 +9,41 @@ import pandas as pd
 from bayesmatch.errors import DataError, SpecificationError, suggest
 
 _YOUNGEST = 16
+_DUTCH = (
+    *("education", "height", "bmi", "health", "conscientiousness", "extraversion"),
+    *("agreeableness", "emotional_stability", "autonomy", "risk_aversion"),
+)
 _OLDEST = {"us_1970": 40, "us_1970_all_ages": 75}
 
 
 def dataset(name: str) -> pd.DataFrame:
-    """A published household table, ready for `read_market`.
+    """A published table, ready for `read_market` or `AffinityModel`.
 
     Parameters
     ----------
-    name : {"us_1970", "us_1970_all_ages"}
+    name : {"us_1970", "us_1970_all_ages", "dutch_couples"}
         Marriages by age in the US states without abortion reform (Choo and Siow, 2006), at ages
         16 to 40 or 16 to 75. Singles are the people available in 1970 less those who married
-        within the range of ages.
+        within the range of ages. Or the 1,158 Dutch couples of Dupuy and Galichon (2014).
 
     Returns
     -------
     DataFrame
         Columns ``man_age``, ``woman_age`` and ``count``. The counts are weighted totals: Galichon
-        and Salanié (2022) take 75,265 as the sample size at ages 16 to 40.
+        and Salanié (2022) take 75,265 as the sample size at ages 16 to 40. The Dutch couples have
+        a row each, and ten attributes a side, from ``man_education`` to ``woman_risk_aversion``.
     """
-    if not isinstance(name, str) or name not in _OLDEST:
-        raise SpecificationError(f"There is no data set {name!r}. {suggest(name, _OLDEST)}")
+    known = [*_OLDEST, "dutch_couples"]
+    if not isinstance(name, str) or name not in known:
+        raise SpecificationError(f"There is no data set {name!r}. {suggest(name, known)}")
+    if name == "dutch_couples":
+        sides = [
+            pd.read_csv(_locate(f"marriage_personality-traits/{file}.csv")).set_axis(
+                [f"{side}_{attribute}" for attribute in _DUTCH], axis=1
+            )
+            for side, file in (("man", "Xvals"), ("woman", "Yvals"))
+        ]
+        return pd.concat(sides, axis=1)
     ages = np.arange(_YOUNGEST, _OLDEST[name] + 1)
     size = len(ages)
     couples = np.loadtxt(_locate("marriage-ChooSiow/marr.txt"))[:size, :size]

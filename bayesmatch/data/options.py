@@ -32,27 +32,27 @@ _MAPPINGS = {
 class Options:
     """The keywords of `read_market`, with lists and mappings empty where none was given."""
 
-    layout: str
-    available: Any
-    singles: Any
-    couples_only: bool
-    rename: Any
-    attributes: Any
-    labels: Any
-    rows: str | None
-    sex_codes: Any
-    where: Any
-    spouse_outside: str | None
-    drop_invalid: bool
-    bins: Any
-    continuous: Any
-    order: Any
-    sample_size: Any
-    true_counts: bool
-    missing: Any
-    decimal: str | None
-    encoding: str | None
-    sheet: Any
+    layout: str = "households"
+    available: Any = None
+    singles: Any = None
+    couples_only: bool = False
+    rename: Any = None
+    attributes: Any = None
+    labels: Any = None
+    rows: str | None = None
+    sex_codes: Any = None
+    where: Any = None
+    spouse_outside: str | None = None
+    drop_invalid: bool = False
+    bins: Any = None
+    continuous: Any = None
+    order: Any = None
+    sample_size: Any = None
+    true_counts: bool = False
+    missing: Any = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: Any = None
 
     def __post_init__(self) -> None:
         self._check_forms()

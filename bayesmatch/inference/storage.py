@@ -17,12 +17,13 @@ import xarray as xr
 from bayesmatch._version import __version__
 from bayesmatch.compat import groups_of, to_idata
 from bayesmatch.errors import BayesmatchError, StorageError
+from bayesmatch.inference.affinity import AffinityModel
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.model import Model
 
 FORMAT, FORMAT_VERSION = "bayesmatch fit", 1
-MODELS: dict[str, type[BayesianModel]] = {"matching": Model}
+MODELS: dict[str, type[BayesianModel]] = {"matching": Model, "affinity": AffinityModel}
 _DATA = "observed_data"
 
 
