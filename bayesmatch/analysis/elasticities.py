@@ -73,7 +73,7 @@ def elasticities(
             counted = solved.households * join(*masks.values())
             with np.errstate(invalid="ignore"):
                 shares = counted / counted.sum(axis=-1, keepdims=True)
-            gradients = solved.problem.pull_back(solved.logs, shares)
+            gradients = solved.problem.pull_back(shares)
             surplus, gap, men, women = (
                 gradients[k].reshape(*shares.shape[:2], -1) for k in (0, 1, -2, -1)
             )

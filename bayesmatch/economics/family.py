@@ -2,7 +2,8 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -25,8 +26,8 @@ class Parameter:
         The scale on which a formula is linear. It also fixes the domain.
     intercept_sd, term_sd : float
         Standard deviations of the default normal priors, on the link's scale.
-    closed : bool
-        Whether the finite bounds 0 (log link) or 1 (logit link) may be given as fixed values.
+    closed : float, optional
+        An end of the domain that may be given as a fixed value.
     """
 
     name: str
@@ -35,7 +36,7 @@ class Parameter:
     link: Literal["identity", "log", "logit"]
     intercept_sd: float = 1.0
     term_sd: float = 1.0
-    closed: bool = False
+    closed: float | None = None
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -47,15 +48,17 @@ class Parameter:
         values = as_floats(value, self.name)
         low, high = self.bounds
         inside = (values > low) & (values < high)
-        if self.closed:
-            inside |= values == (low if self.link == "log" else high)
-        if self is SURPLUS:
-            inside |= values == -np.inf
+        if self.closed is not None:
+            inside |= values == self.closed
         if not inside.all():
             domain = {
-                "identity": "finite" + (", or -inf for an impossible pair" * (self is SURPLUS)),
-                "log": "zero or more, and finite" if self.closed else "positive and finite",
-                "logit": "above 0 and at most 1" if self.closed else "strictly between 0 and 1",
+                "identity": "finite" + ", or -inf for an impossible pair" * (self.closed == low),
+                "log": "zero or more, and finite" if self.closed == low else "positive and finite",
+                "logit": {
+                    0.0: "at least 0 and below 1",
+                    1.0: "above 0 and at most 1",
+                    None: "strictly between 0 and 1",
+                }.get(self.closed),
             }[self.link]
             where = np.argwhere(~inside)[0]
             place = f" at position {tuple(where.tolist())}" if values.ndim else ""
@@ -65,10 +68,10 @@ class Parameter:
         return values
 
 
-SURPLUS = Parameter("surplus", "surplus", "cell", "identity", intercept_sd=10.0, term_sd=5.0)
+SURPLUS = Parameter("surplus", "surplus", "cell", "identity", 10.0, 5.0, closed=-np.inf)
 GAP = Parameter("gap", "gap", "cell", "identity", intercept_sd=3.0, term_sd=2.0)
-MEN = Parameter("men", "men", "man", "log", closed=True)
-WOMEN = Parameter("women", "women", "woman", "log", closed=True)
+MEN = Parameter("men", "men", "man", "log", closed=0.0)
+WOMEN = Parameter("women", "women", "woman", "log", closed=0.0)
 
 
 def as_floats(value: Any, name: str) -> np.ndarray:
@@ -99,7 +102,6 @@ class Family:
     through its link, and a `Prior` estimates it as given.
     """
 
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
     registry: ClassVar[dict[str, type["Family"]]] = {}
 
     def __init_subclass__(cls, *, tag: str | None = None) -> None:
@@ -113,14 +115,30 @@ class Family:
                 parameter.check(value)
 
     @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those that the equilibrium depends on, in the order that the kernels take them."""
+        return ()
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
     def values(self) -> dict[Parameter, Any]:
         """What was given for each parameter."""
-        return {parameter: getattr(self, parameter.argument) for parameter in self.parameters}
+        return {parameter: self.arguments[parameter.argument] for parameter in self.parameters}
+
+    def with_values(self, values: Mapping[Parameter, Any]) -> Self:
+        """The same family with another value for every parameter."""
+        return type(self)(**self.arguments | {p.argument: values[p] for p in self.parameters})
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
+            if isinstance(value, list | tuple) and len(value) <= 6:
+                return f"[{', '.join(map(show, value))}]"
             large = is_fixed(value) and np.size(value) > 6
             return f"<array {np.shape(value)}>" if large else repr(value)
 
-        arguments = (f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        arguments = (f"{name}={show(value)}" for name, value in self.arguments.items())
         return f"{type(self).__name__}({', '.join(arguments)})"

@@ -16,11 +16,13 @@ class Frontier(Family):
     function, the Jacobian, every gradient and the plotted frontier from it.
     """
 
-    linear: ClassVar[bool] = False
-    """Whether the distance is linear in (t, r), which saves the solver an inner iteration."""
-
     allows_transfers: ClassVar[bool] = True
     """Whether one partner can give up utility to the other's benefit."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether the distance is linear in (t, r), which saves the solver an inner iteration."""
+        return False
 
     @property
     def transferable(self) -> bool:

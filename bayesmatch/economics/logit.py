@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmatch.economics.family import Parameter
-from bayesmatch.economics.tastes import Tastes, inclusive
+from bayesmatch.economics.tastes import Tastes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,6 +19,11 @@ class Logit(Tastes, tag="Logit"):
         The scale σ > 0 of that side's shocks, for all or for each type. A formula in that
         side's attributes estimates log σ. If both sides are estimated, one scale is a
         normalisation: the men's then has a geometric mean of 1 over their types.
+
+    Notes
+    -----
+    Each cell's couples follow from the singles, so this family has a solver of its own, IPFP, and
+    needs no `choose`.
     """
 
     men: Any = 1.0
@@ -28,15 +33,10 @@ class Logit(Tastes, tag="Logit"):
         Parameter("sigma_men", "men", "man", "log"),
         Parameter("sigma_women", "women", "woman", "log"),
     )
-    has_scales = True
+    has_scales = closed_form = True
 
     def unit(self, men: Any, women: Any) -> Any:
         return 0.5 * men + 0.5 * women
 
-    def utilities(self, men_odds: Any, women_odds: Any, men: Any, women: Any) -> tuple[Any, Any]:
-        return men * men_odds, women * women_odds
-
-    def expected_utilities(
-        self, men_odds: Any, women_odds: Any, men: Any, women: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return men[..., 0] * inclusive(men_odds, -1), women[..., 0, :] * inclusive(women_odds, -2)
+    def utilities(self, xp: Any, side: str, odds: np.ndarray, parameter: Any) -> Any:
+        return parameter * xp.data(odds)

@@ -1,41 +1,110 @@
 """What a model of unobserved tastes gives the rest of the package."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayesmatch.economics.family import Family
+from bayesmatch.economics.family import Family, as_floats
+from bayesmatch.errors import SpecificationError
+
+Options = np.ndarray
+"""A value for each type of partner and then, where it says so, one for staying single."""
+
+SIDES = ("men", "women")
 
 
 class Tastes(Family):
     """The distribution of each person's unobserved tastes for the types of the other side.
 
-    Its two parameters are the men's and then the women's.
+    Its two parameters are the men's and then the women's. A family supplies `choose` and
+    `structure`, from which the general solver derives the equilibrium and its gradient.
     """
 
     has_scales: ClassVar[bool] = False
     """Whether the parameters scale the shocks, so that one of them is a normalisation."""
 
+    closed_form: ClassVar[bool] = False
+    """Whether `utilities` is exact."""
+
+    descriptor: ClassVar[str | None] = None
+    """The arguments ``men_<descriptor>`` and ``women_<descriptor>`` describe each side's options."""
+
+    @staticmethod
+    def choose(
+        utility: Options,
+        parameter: float,
+        structure: np.ndarray,
+        log_chance: Options,
+        sensitivity: Options,
+        diagonal: Options,
+        left: np.ndarray,
+        right: np.ndarray,
+    ) -> float:
+        """One type's expected utility G, given its systematic utilities, and G's derivatives.
+
+        Parameters
+        ----------
+        utility : ndarray, shape (k,)
+        parameter : float
+        structure : ndarray
+            From the method of that name.
+        log_chance, sensitivity : ndarray, shape (k + 1,)
+            Outputs, with staying single last: log ∂G/∂U, and its derivative in the parameter.
+        diagonal, left, right : ndarray, shapes (k,), (rank, k + 1) and (rank, k)
+            Outputs: the derivative of `log_chance` in the utilities is diag(diagonal) − left' right.
+            Entries that are never written are zero.
+        """
+        raise NotImplementedError
+
+    def structure(self, side: str, options: int) -> np.ndarray:
+        """The rank in `choose`, and then whatever else it must know of this side's options."""
+        raise NotImplementedError
+
     def unit(self, men: Any, women: Any) -> Any:
         """The size of a cell's taste shocks, from parameters that broadcast over cells.
 
-        Matches reveal the surplus only relative to this, so priors are stated in this unit.
+        Matches reveal the surplus only relative to this, so priors are stated in this unit. None
+        if the parameters leave it alone.
         """
-        return 1.0
+        return None
 
-    def utilities(self, men_odds: Any, women_odds: Any, men: Any, women: Any) -> tuple[Any, Any]:
-        """The systematic utilities U and V that make each side choose a matching.
+    def utilities(self, xp: Any, side: str, odds: np.ndarray, parameter: Any) -> Any:
+        """The systematic utilities that give one side these log odds against staying single.
 
-        The odds are each cell's log couples less the log singles of its man, and of its woman.
-        They have shape (..., man types, woman types), and the parameters broadcast to that.
+        Unless `closed_form`, this is an approximation, which affects only the sampler's speed.
+        `odds` has the axes (..., man, woman). The parameter may be a tensor, so arrays must pass
+        through ``xp.data`` and functions come from ``xp.math``.
         """
-        raise NotImplementedError
+        return xp.data(odds)
 
-    def expected_utilities(
-        self, men_odds: Any, women_odds: Any, men: Any, women: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each type's expected utility, less that of staying single for sure."""
-        raise NotImplementedError
+    def resolve(self, look_up: Callable[[str, Any], Any]) -> Self:
+        """These tastes with `look_up(side, value)` in place of each descriptor."""
+        if self.descriptor is None:
+            return self
+        names = {side: f"{side}_{self.descriptor}" for side in SIDES}
+        found = {name: look_up(side, getattr(self, name)) for side, name in names.items()}
+        return type(self)(**self.arguments | found)
+
+    def described(self, side: str, options: int, numeric: bool = True) -> np.ndarray | None:
+        """A side's descriptor, checked to have a value for each type of partner."""
+        name = f"{side}_{self.descriptor}"
+        value = getattr(self, name)
+        if value is None:
+            return None
+        if isinstance(value, str) or np.shape(value) != (options,):
+            raise SpecificationError(
+                f"{name} is {value!r:.60}. Give a value for each of the {options} types that "
+                f"{side} choose among. In bm.Model, an attribute's name or an expression also works."
+            )
+        if numeric and not np.isfinite(as_floats(value, name)).all():
+            raise SpecificationError(f"{name} must be finite, but is {value!r:.60}.")
+        return np.asarray(value, dtype=float if numeric else str)
+
+
+def options_axis(side: str) -> int:
+    """The axis of a (..., man, woman) array along which a side chooses."""
+    return -1 if side == "men" else -2
 
 
 def inclusive(odds: np.ndarray, axis: int) -> np.ndarray:

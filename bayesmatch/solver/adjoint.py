@@ -22,6 +22,42 @@ from bayesmatch.solver.cells import measure, total
 from bayesmatch.solver.jacobian import solve_jacobian
 from bayesmatch.solver.native import Kernel, floats, given
 
+_RESULTS = numba.types.Tuple((floats(2), floats(2), floats(3), *[floats(2)] * 4))
+PULL_BACK = _RESULTS(*INPUTS, given(2), given(2))
+
+
+@compiled
+def zeros_like(inputs: tuple) -> tuple:
+    """A gradient of zero in each of the seven inputs."""
+    a, b, c, d, e, f, g = inputs
+    tables = (np.zeros(a.shape), np.zeros(b.shape), np.zeros(c.shape))
+    return (*tables, np.zeros(d.shape), np.zeros(e.shape), np.zeros(f.shape), np.zeros(g.shape))
+
+
+@compiled
+def accumulate(
+    weight: np.ndarray,
+    slope: np.ndarray,
+    sensitivity: np.ndarray,
+    place: np.ndarray,
+    results: tuple,
+    market: int,
+) -> None:
+    """Add to the gradients of the surplus, the gap and the frontier, given that in −D."""
+    X, Y = results[5].shape[1], results[6].shape[1]
+    table = np.empty(weight.shape)
+    cells, flat_weight, flat_slope = table.ravel(), weight.ravel(), slope.ravel()
+    for cell in range(cells.size):
+        cells[cell] = 0.5 * flat_weight[cell]
+    _scatter(table, place, X, Y, row(results[0], market))
+    for cell in range(cells.size):
+        cells[cell] = (flat_slope[cell] - 0.5) * flat_weight[cell]
+    _scatter(table, place, X, Y, row(results[1], market))
+    for k in range(len(sensitivity)):
+        for cell in range(cells.size):
+            cells[cell] = -sensitivity[k, cell] * flat_weight[cell]
+        _scatter(table, place, X, Y, row(results[2][k], market))
+
 
 @compiled
 def _scatter(cells: np.ndarray, place: np.ndarray, X: int, Y: int, out: np.ndarray) -> None:
@@ -103,23 +139,14 @@ def _pull_back(
         scale[market % len(scale), i % scale.shape[1]] += scales[k]
         people[market % len(people), i] += multiplier[k]
 
-    cells, flat_slope = table.t.ravel(), slope.ravel()
-    for cell in range(cells.size):
-        cells[cell] = 0.5 * flat_weight[cell]
-    _scatter(table.t, place, X, Y, row(results[0], market))
-    for cell in range(cells.size):
-        cells[cell] = (flat_slope[cell] - 0.5) * flat_weight[cell]
-    _scatter(table.t, place, X, Y, row(results[1], market))
-    for k in range(len(table.parameters)):
-        sensitivity = table.sensitivity[k]
-        for cell in range(cells.size):
-            cells[cell] = -sensitivity[cell] * flat_weight[cell]
-        _scatter(table.t, place, X, Y, row(results[2][k], market))
+    accumulate(weight, slope, table.sensitivity, place, results, market)
 
 
 def _adjoint(
     distance: int,
     traits: int,
+    men_choose: int,
+    women_choose: int,
     surplus: np.ndarray,
     gap: np.ndarray,
     parameters: np.ndarray,
@@ -127,25 +154,17 @@ def _adjoint(
     sigma_women: np.ndarray,
     men: np.ndarray,
     women: np.ndarray,
+    structure: np.ndarray,
     logs: np.ndarray,
     gradient: np.ndarray,
 ) -> tuple:
     """The gradient in each of the seven inputs, in its shape, from the gradient in the logs."""
     inputs = (surplus, gap, parameters, sigma_men, sigma_women, men, women)
-    results = (
-        np.zeros(surplus.shape),
-        np.zeros(gap.shape),
-        np.zeros(parameters.shape),
-        np.zeros(sigma_men.shape),
-        np.zeros(sigma_women.shape),
-        np.zeros(men.shape),
-        np.zeros(women.shape),
-    )
+    results = zeros_like(inputs)
     for market in range(count_markets(inputs)):
         if not np.isnan(logs[market, 0]):
             _pull_back(distance, traits, inputs, market, logs[market], gradient[market], results)
     return results
 
 
-_RESULTS = numba.types.Tuple((floats(2), floats(2), floats(3), *[floats(2)] * 4))
-pull_back_markets = Kernel(_adjoint, _RESULTS(*INPUTS, given(2), given(2)))
+pull_back_markets = Kernel(_adjoint, PULL_BACK)

@@ -20,8 +20,11 @@ LINEAR, TRANSFERABLE, COUPLES_ONLY = 1, 2, 4
 
 _IMPOSSIBLE = -1e5  # a log number of couples that stands in for minus infinity
 
-# distance, traits, surplus, gap, frontier parameters, sigma_men, sigma_women, men, women
-INPUTS = (numba.intp, numba.intp, given(2), given(2), given(3), *[given(2)] * 4)
+# IPFP shares its signature with `emax`, and ignores the choices and the structure.
+# distance, traits, both sides' choices; surplus, gap, frontier parameters; both sides' tastes,
+# both sides' people; structure
+INPUTS = (*[numba.intp] * 4, given(2), given(2), given(3), *[given(2)] * 5)
+SOLVE = numba.types.Tuple((floats(2), floats(2), floats(1)))(*INPUTS, given(2))
 
 
 @compiled
@@ -192,6 +195,8 @@ def _solve_market(
 def _solve(
     distance: int,
     traits: int,
+    men_choose: int,
+    women_choose: int,
     surplus: np.ndarray,
     gap: np.ndarray,
     parameters: np.ndarray,
@@ -199,6 +204,7 @@ def _solve(
     sigma_women: np.ndarray,
     men: np.ndarray,
     women: np.ndarray,
+    structure: np.ndarray,
     start: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The log households, the households, and each market's status. A failed market is NaN.
@@ -221,6 +227,4 @@ def _solve(
     return logs, households, status
 
 
-solve_markets = Kernel(
-    _solve, numba.types.Tuple((floats(2), floats(2), floats(1)))(*INPUTS, given(2))
-)
+solve_markets = Kernel(_solve, SOLVE)

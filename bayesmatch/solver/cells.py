@@ -10,24 +10,16 @@ men's side, and ∂ℓ/∂b = 1 − w.
 Vectors over types hold the men first and then the women.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from bayesmatch.elementary import compiled, exp
-from bayesmatch.solver.native import Kernel, caller, floats, given
+from bayesmatch.solver.native import caller, floats, given
 
 DISTANCE = numba.void(given(1), given(1), given(2), floats(1), floats(1), floats(2))
 call_distance = caller(DISTANCE)
-
-
-@cache
-def distance_kernel(distance: Callable[..., None]) -> Kernel:
-    """A frontier's `distance`, compiled."""
-    return Kernel(distance, DISTANCE)
 
 
 class Table(NamedTuple):
@@ -92,13 +84,16 @@ def measure(table: Table, log_single: np.ndarray) -> None:
 def match(table: Table, log_single: np.ndarray) -> bool:
     """Solve every cell, starting from the couples already in the table, and total the result.
 
-    Newton's method converges from any start when the distance is convex.
+    Newton's method converges from any start when the distance is convex. Otherwise it may cycle,
+    and bisection gives it a new start.
     """
     men, women = table.alpha.shape
     log_couples, value, slope, alpha = table.log_couples, table.value, table.slope, table.alpha
     pull, gamma = table.by_men, table.gamma
     b, sigma_women = log_single[men:], table.scale[men:]
-    for _ in range(100):
+    for attempt in range(100):
+        if attempt == 50:
+            _bisect(table, log_single)
         measure(table, log_single)
         unsolved = 0.0
         for x in range(men):
@@ -117,6 +112,21 @@ def match(table: Table, log_single: np.ndarray) -> bool:
             total(table, log_single)
             return True
     return False
+
+
+@compiled
+def _bisect(table: Table, log_single: np.ndarray) -> None:
+    """A cell's equation rises at least as fast as its smaller scale, which brackets the root."""
+    men, women = table.alpha.shape
+    log_couples, value, reach = table.log_couples, table.value, table.by_women
+    for attempt in range(60):
+        measure(table, log_single)
+        for x in range(men):
+            for y in range(women):
+                if attempt == 0:
+                    reach[x, y] = abs(value[x, y]) / min(table.scale[x], table.scale[men + y])
+                reach[x, y] *= 0.5
+                log_couples[x, y] -= reach[x, y] if value[x, y] > 0.0 else -reach[x, y]
 
 
 @compiled

@@ -23,9 +23,15 @@ def solve_jacobian(
     than a factorisation, the smaller side's Schur complement is factorised.
     """
     men, women = table.by_men.shape
-    inverse = np.empty(men + women)
+    inverse, men_room, women_room = np.empty(men + women), 1.0, 1.0
     for i in range(men + women):
         inverse[i] = _reciprocal(slack[i] + table.response[i])
+        if i < men:
+            men_room = min(men_room, slack[i] * inverse[i])
+        else:
+            women_room = min(women_room, slack[i] * inverse[i])
+    # The slowest error shrinks by at least this share a sweep, so a small change can hide it.
+    tolerance *= min(1.0, 10.0 * max(men_room, women_room))
     v = np.zeros(men + women)
     upper, lower = (table.by_men, table.by_women) if transposed else (table.by_women, table.by_men)
     if _alternate(upper, lower, inverse, right, tolerance, v):

@@ -64,8 +64,9 @@ class Kernel:
 
     @property
     def _on_disk(self) -> bool:
-        """False for a function typed at a prompt or in a notebook."""
-        return Path(self._function.__code__.co_filename).is_file()
+        """False for a function typed at a prompt or in a notebook, or made while running."""
+        function = self._function
+        return Path(function.__code__.co_filename).is_file() and not function.__closure__
 
     @property
     def symbol(self) -> str:

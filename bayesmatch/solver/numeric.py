@@ -13,11 +13,9 @@ from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.economics.tu import TU
 from bayesmatch.errors import ConvergenceError, SpecificationError
-from bayesmatch.solver.adjoint import pull_back_markets
-from bayesmatch.solver.batch import solve_markets
-from bayesmatch.solver.cells import distance_kernel
 from bayesmatch.solver.ipfp import STEP_LIMIT
-from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes, traits
+from bayesmatch.solver.methods import Method, distance_kernel, structure_of
+from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes, split
 
 _NO_START = np.empty((1, 0))
 
@@ -100,20 +98,29 @@ class Problem:
         )
         cells = rest[:-4]
         stacked = np.array(np.broadcast_arrays(*cells)) if cells else np.empty((0, 1, 1))
-        kind = (distance_kernel(frontier.distance).address, traits(frontier, has_singles))
-        self._inputs = (*kind, surplus, gap, stacked, *rest[-4:])
+        self._method = Method.of(frontier, heterogeneity, has_singles)
+        structure = structure_of(heterogeneity, X, Y)
+        self._inputs = (*self._method.head, surplus, gap, stacked, *rest[-4:], structure)
+        self.utilities: tuple[np.ndarray, ...] = ()
+        """Once the general solver has run: U and V, and both sides' expected utilities."""
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The log households and the households, shape (*batch, kinds of household)."""
-        logs, households, status = solve_markets(*self._inputs, self._start)
+        self._logs, households, status = self._method.solve(*self._inputs, self._start)
         if status.any():
             raise ConvergenceError(_failure(status))
-        return logs.reshape(*self.shape[0], -1), households.reshape(*self.shape[0], -1)
+        batch, X, Y = self.shape
+        kinds, logs = X * Y + X + Y, self._logs.reshape(*batch, -1)
+        if self._method.choices:
+            U = logs[..., kinds : kinds + X * Y].reshape(*batch, X, Y)
+            self.utilities = (U, *split(logs[..., kinds + X * Y :], batch, X, Y))
+        return logs[..., :kinds], households.reshape(*batch, -1)[..., :kinds]
 
-    def pull_back(self, logs: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The gradients in the kernels' inputs, given the gradient in the log households."""
-        rows = (array.reshape(-1, logs.shape[-1]) for array in (logs, gradient))
-        return pull_back_markets(*self._inputs, *rows)
+    def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
+        """After `solve`, the gradients in the kernels' inputs from that in the log households."""
+        rows = np.zeros(self._logs.shape)
+        rows[:, : gradient.shape[-1]] = gradient.reshape(len(rows), -1)
+        return self._method.pull_back(*self._inputs, self._logs, rows)
 
 
 def _matrix(value: np.ndarray, own: tuple, batch: tuple, axes: tuple) -> np.ndarray:

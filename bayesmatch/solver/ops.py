@@ -1,5 +1,6 @@
 """The PyTensor Ops over the kernels. Each is a pure function, so chains can share it."""
 
+import hashlib
 import importlib.util
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,9 +13,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from bayesmatch.compat import DifferentiableOp
 from bayesmatch.solver import steps
-from bayesmatch.solver.adjoint import pull_back_markets
-from bayesmatch.solver.batch import solve_markets
-from bayesmatch.solver.cells import call_distance, distance_kernel
+from bayesmatch.solver.cells import call_distance
+from bayesmatch.solver.methods import Method, distance_kernel
 from bayesmatch.solver.native import Kernel, caller
 from bayesmatch.solver.numeric import distances
 
@@ -81,47 +81,51 @@ def connected(cotangent: Any) -> bool:
 
 
 class _MarketsOp(KernelOp):
-    __props__ = ("distance", "traits")
-    kernel: Kernel
-    step: Kernel
+    __props__ = ("method",)
+    role: str
+    """The name of its kernel in the method, and of its step."""
 
-    def __init__(self, distance: Callable[..., None], traits: int) -> None:
-        self.distance, self.traits = distance, traits
+    def __init__(self, method: Method) -> None:
+        self.method = method
 
     def __str__(self) -> str:
-        return f"{type(self).__name__}{{{self.distance.__qualname__}}}"
+        return type(self).__name__
+
+    @property
+    def _kernel(self) -> Kernel:
+        return getattr(self.method, self.role)
 
     def run(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
-        return self.kernel(distance_kernel(self.distance).address, self.traits, *inputs)
+        return self._kernel(*self.method.head, *inputs)
 
     def for_numba(self) -> tuple[Callable[..., Any], str]:
-        frontier, traits = distance_kernel(self.distance), self.traits
-        kernel_address, frontier_address = self.kernel.locator(), frontier.locator()
-        call = caller(self.kernel.signature)
+        kernels, traits = [self._kernel, *self.method.families], self.method.traits
+        address, frontier, men, women = (kernel.locator() for kernel in kernels)
+        call = caller(self._kernel.signature)
 
         def markets(*inputs: np.ndarray) -> Any:
-            return call(kernel_address(), (frontier_address(), traits, *inputs))
+            return call(address(), (frontier(), traits, men(), women(), *inputs))
 
-        return markets, f"{self.kernel.symbol}_{frontier.symbol[-24:]}_{traits}"
+        key = repr(([kernel.symbol for kernel in kernels], traits))
+        return markets, f"bayesmatch_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 
     def for_tape(self) -> list[int]:
-        frontier = distance_kernel(self.distance)
-        return [self.step.address, self.kernel.address, frontier.address, self.traits]
+        return [getattr(steps, self.role).address, self._kernel.address, *self.method.head]
 
 
 class SolveMarkets(_MarketsOp):
-    """`batch.solve_markets`: the log households, the households, and each market's status."""
+    """`Method.solve`: the log households, the households, and each market's status."""
 
-    kernel, step = solve_markets, steps.solve
+    role = "solve"
 
     def output_shapes(self, *shapes: tuple) -> Sequence[tuple]:
         rows, X, Y = [shape[-2] for shape in shapes[:7]], shapes[5][1], shapes[6][1]
         markets = None if None in rows else max(rows)
-        households = None if None in (X, Y) else X * Y + X + Y
+        households = None if None in (X, Y) else self.method.width(X, Y)
         return [(markets, households), (markets, households), (markets,)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True, True, False]] * 7 + [[False] * 3]
+        return [[True, True, False]] * 7 + [[False] * 3] * 2
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         logs, households, _ = outputs
@@ -129,14 +133,14 @@ class SolveMarkets(_MarketsOp):
         if connected(cotangents[1]):
             parts.append(cotangents[1] * households)
         gradient = sum(parts[1:], parts[0]) if parts else pt.zeros_like(logs)
-        adjoint = PullBackMarkets(self.distance, self.traits)
-        return [*adjoint(*inputs[:7], logs, gradient), DisconnectedType()()]
+        gradients = PullBackMarkets(self.method)(*inputs[:8], logs, gradient)
+        return [*gradients, DisconnectedType()(), DisconnectedType()()]
 
 
 class PullBackMarkets(_MarketsOp):
-    """`adjoint.pull_back_markets`: the gradient in each input of `SolveMarkets`."""
+    """`Method.pull_back`: the gradient in each input of `SolveMarkets`."""
 
-    kernel, step = pull_back_markets, steps.pull_back
+    role = "pull_back"
 
     def output_shapes(self, *shapes: tuple) -> Sequence[tuple]:
         return shapes[:7]

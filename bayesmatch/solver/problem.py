@@ -9,7 +9,6 @@ from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
-from bayesmatch.solver.batch import COUPLES_ONLY, LINEAR, TRANSFERABLE
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def split(households: Any, batch: tuple, X: Any, Y: Any) -> tuple[Any, Any, Any]
     return (
         households[..., : X * Y].reshape((*batch, X, Y)),
         households[..., X * Y : X * Y + X].reshape((*batch, X)),
-        households[..., X * Y + X :].reshape((*batch, Y)),
+        households[..., X * Y + X : X * Y + X + Y].reshape((*batch, Y)),
     )
 
 
@@ -73,12 +72,6 @@ def check_families(frontier: Any, heterogeneity: Any) -> None:
             f"heterogeneity is {heterogeneity!r}. Pass a taste model with its parentheses, "
             "such as bm.Logit()."
         )
-
-
-def traits(frontier: Frontier, has_singles: bool = True) -> int:
-    """The shortcuts open to the kernels."""
-    couples_only = 0 if has_singles else COUPLES_ONLY
-    return LINEAR * frontier.linear | TRANSFERABLE * frontier.transferable | couples_only
 
 
 def batch_shapes(shapes: dict[Parameter, tuple]) -> list[tuple]:

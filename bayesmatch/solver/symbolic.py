@@ -15,8 +15,9 @@ from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.economics.tu import TU
 from bayesmatch.errors import SpecificationError
+from bayesmatch.solver.methods import Method, structure_of
 from bayesmatch.solver.ops import Distance, SolveMarkets
-from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes, traits
+from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes
 
 _FAILURE = (
     "No equilibrium was found. Check that the shapes agree, that the margins are not negative, "
@@ -77,14 +78,18 @@ def solve_tensors(
     start: Any = None,
     has_singles: bool = True,
 ) -> tuple[Any, Any, Any]:
-    """The symbolic twin of `Problem.solve`. It also returns each market's status."""
+    """The symbolic twin of `Problem.solve`. It also returns each market's status.
+
+    The rows are the kernels', so those of the general solver go on past the households.
+    """
     X, Y = _length(values[MEN], -1), _length(values[WOMEN], -1)
     axes = {"cell": (X, Y), "man": (X,), "woman": (Y,)}
     surplus, gap, *rest = (_matrix(value, axes[p.level]) for p, value in values.items())
     cells = rest[:-4]
     stacked = pt.stack(pt.broadcast_arrays(*cells)) if cells else np.empty((0, 1, 1))
-    op = SolveMarkets(frontier.distance, traits(frontier, has_singles))
-    return op(surplus, gap, stacked, *rest[-4:], np.empty((1, 0)) if start is None else start)
+    op = SolveMarkets(Method.of(frontier, heterogeneity, has_singles))
+    structure, start = structure_of(heterogeneity, X, Y), np.empty((1, 0)) if start is None else start
+    return op(surplus, gap, stacked, *rest[-4:], structure, start)
 
 
 def _length(tensor: Any, axis: int) -> Any:

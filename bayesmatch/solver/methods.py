@@ -1,0 +1,102 @@
+"""Which kernels solve a given frontier and taste model, and what they need to be told."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from bayesmatch.economics.custom import Psi
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.logit import Logit
+from bayesmatch.economics.tastes import Tastes
+from bayesmatch.errors import SpecificationError
+from bayesmatch.solver import adjoint, batch, emax
+from bayesmatch.solver.cells import DISTANCE
+from bayesmatch.solver.native import Kernel
+from bayesmatch.solver.sides import CHOOSE
+
+_NO_STRUCTURE = np.empty((2, 0))
+_MAX_FACTOR_ENTRIES = 5e7
+
+
+@cache
+def distance_kernel(distance: Any) -> Kernel:
+    """A frontier's `distance`, compiled."""
+    if isinstance(distance, Psi):
+        from bayesmatch.solver.implicit import distance_from
+
+        distance = distance_from(distance)
+    return Kernel(distance, DISTANCE)
+
+
+@cache
+def _choose_kernel(choose: Any) -> Kernel:
+    return Kernel(choose, CHOOSE)
+
+
+@dataclass(frozen=True)
+class Method:
+    """IPFP under logit, and otherwise the general solver with each side's `Tastes.choose`."""
+
+    distance: Any
+    traits: int
+    choices: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, frontier: Frontier, tastes: Tastes, has_singles: bool = True) -> "Method":
+        """The method for these families."""
+        traits = batch.LINEAR * frontier.linear | batch.TRANSFERABLE * frontier.transferable
+        traits |= batch.COUPLES_ONLY * (not has_singles)
+        return cls(frontier.distance, traits, (tastes.choose,) * 2 * (not isinstance(tastes, Logit)))
+
+    @property
+    def solve(self) -> Kernel:
+        """See `batch`."""
+        return (emax if self.choices else batch).solve_markets
+
+    @property
+    def pull_back(self) -> Kernel:
+        """See `adjoint`."""
+        return (emax if self.choices else adjoint).pull_back_markets
+
+    @property
+    def families(self) -> list[Kernel]:
+        """The kernels of the frontier, the men and the women. IPFP ignores the last two."""
+        frontier = distance_kernel(self.distance)
+        return [frontier, *(map(_choose_kernel, self.choices) if self.choices else [frontier] * 2)]
+
+    @property
+    def head(self) -> tuple[int, ...]:
+        """The first arguments of both kernels."""
+        frontier, men, women = self.families
+        return frontier.address, self.traits, men.address, women.address
+
+    def width(self, X: int, Y: int) -> int:
+        """The length of a row of results."""
+        return 3 * X * Y + 2 * (X + Y) if self.choices else X * Y + X + Y
+
+
+def structure_of(tastes: Tastes, X: Any, Y: Any) -> np.ndarray:
+    """Both sides' `Tastes.structure`, as the rows of one matrix."""
+    if isinstance(tastes, Logit):
+        return _NO_STRUCTURE
+    if not (isinstance(X, int) and isinstance(Y, int)):
+        raise SpecificationError(
+            f"{type(tastes).__name__} must know the number of types. Give men and women as arrays, "
+            "or as tensors with a static shape (pytensor.tensor.specify_shape)."
+        )
+    men, women = tastes.structure("men", Y), tastes.structure("women", X)
+    if (entries := (men[0] + women[0]) * X * Y) > _MAX_FACTOR_ENTRIES:
+        raise SpecificationError(
+            f"{type(tastes).__name__} would take {16 * entries / 1e9:.1f} GB for {X} by {Y} types. "
+            "Use fewer types, nests or nodes, or bm.Logit()."
+        )
+    return pad(men, women)
+
+
+def pad(men: np.ndarray, women: np.ndarray) -> np.ndarray:
+    """Two vectors as the rows of a matrix."""
+    rows = np.zeros((2, max(len(men), len(women))))
+    rows[0, : len(men)], rows[1, : len(women)] = men, women
+    return rows
