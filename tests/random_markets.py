@@ -9,6 +9,21 @@ def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
+def easy_market(seed, X=4, Y=3):
+    rng = np.random.default_rng(seed)
+    return {
+        "surplus": rng.normal(0, 2, (X, Y)),
+        "men": rng.uniform(1, 100, X),
+        "women": rng.uniform(1, 100, Y),
+        "gap": rng.normal(0, 1, (X, Y)),
+    }
+
+
+def assert_same(left, right, rtol=1e-10):
+    for field in ("couples", "single_men", "single_women"):
+        np.testing.assert_allclose(getattr(left, field), getattr(right, field), rtol=rtol)
+
+
 def hard_market(seed):
     """Arguments of `solve` from the whole range that the solver is meant to cover."""
     rng = np.random.default_rng(seed)

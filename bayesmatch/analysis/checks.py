@@ -101,9 +101,8 @@ def check(fit: Fit, *, draws: int | None = 250, random_seed: Seed = 0) -> Check:
     residuals = np.sign(sample.table - fitted) * np.sqrt(
         np.abs(sample.deviance(sample.table, expected))
     )
-    slack = (
-        0.5 / sample.rates
-    )  # simulated samples hold whole households, and weighted data need not
+    # Simulated samples hold whole households, and weighted data need not.
+    slack = 0.5 / sample.rates
     inside = (sample.table >= lower - slack) & (sample.table <= upper + slack)
 
     def dataset(rows: np.ndarray) -> xr.Dataset:
@@ -113,13 +112,15 @@ def check(fit: Fit, *, draws: int | None = 250, random_seed: Seed = 0) -> Check:
         )
         return found if world.market.has_singles else found[["couples"]]
 
+    residuals = np.where(expected > 0, residuals, np.nan)
+    rows = {"observed": sample.table, "fitted": fitted, "lower": lower, "upper": upper}
+    deviance, replicated = np.concatenate(deviances, axis=1)
     return Check(
-        *map(
-            dataset, (sample.table, fitted, lower, upper, np.where(expected > 0, residuals, np.nan))
-        ),
-        *np.concatenate(deviances, axis=1),
+        **{name: dataset(values) for name, values in (rows | {"residuals": residuals}).items()},
+        deviance=deviance,
+        replicated_deviance=replicated,
         coverage=float(inside[(expected > 0) & model.observed[:, None]].mean()),
-    )  # type: ignore[misc]
+    )
 
 
 def prior_sensitivity(fit: Fit) -> Table:

@@ -11,10 +11,12 @@ from bayesmatch.analysis.world import World
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import MEN, WOMEN, as_floats
 from bayesmatch.errors import SpecificationError, suggest
+from bayesmatch.inference.backend import NUMERIC
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.grid import LEVELS, Grid
 from bayesmatch.inference.model import Model
 from bayesmatch.inference.sampling import check_count
+from bayesmatch.inference.transfers import TRANSFER_SD
 from bayesmatch.solver.problem import split
 
 Seed = int | np.random.Generator | None
@@ -69,7 +71,8 @@ def simulate(
     """Draw a sample of households from a model with known parameters.
 
     The model's market gives the types, the populations and the survey design; its couples play
-    no part. The sample's own margins vary, as those of a real survey do.
+    no part. The sample's own margins vary, as those of a real survey do. Transfers are drawn for
+    the cells in which the model's market has them.
 
     Parameters
     ----------
@@ -105,12 +108,21 @@ def simulate(
         elif predictor.estimated:
             for name in needed or [parameter.name]:
                 draws[name] = _one_draw(model, parameters, name, parameter.name)
-    households = model.solve(model.inputs(draws, given=direct))[1].reshape(market.shape[0], -1)
+    problem = model.problem(inputs := model.inputs(draws, given=direct))
+    households = problem.solve()[1].reshape(market.shape[0], -1)
 
     if sample_size is not None and not 1 <= sample_size < 1e9:
         raise SpecificationError(f"sample_size is {sample_size}. Give a number from 1 to 1e9.")
-    table = model.sample.draw(households, np.random.default_rng(random_seed), sample_size)
+    table = model.sample.draw(households, rng := np.random.default_rng(random_seed), sample_size)
     parts = dict(zip(TABLE, split(table, market.shape[:1], *market.shape[1:]), strict=True))
+    if model.transfers is not None:
+        couples = parts["couples"] * (model.transfers.couples > 0)
+        means = model.transfers.predict(NUMERIC, inputs, problem.rows)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            sd = inputs[TRANSFER_SD] / np.sqrt(couples / market.couple_weight[:, None, None])
+            means = means + sd * rng.normal(size=market.shape)
+        means = np.where(couples > 0, means.reshape(market.shape), np.nan)
+        parts |= {"transfers": means, "transfer_couples": couples}
     return dataclasses.replace(market, **parts, notes=("These data are simulated.",))
 
 

@@ -45,13 +45,14 @@ class Scenario:
     def worlds(self, baseline: World) -> tuple[World, World]:
         """The baseline, over any new types too, and the scenario."""
         if isinstance(self.populations, Market):
-            baseline = dataclasses.replace(
-                baseline, market=_with_types(baseline.market, self.populations)
-            )
+            wider = _with_types(baseline.market, self.populations)
+            tastes = Grid(wider).resolve(baseline.model.heterogeneity)
+            baseline = dataclasses.replace(baseline, market=wider, heterogeneity=tastes)
         market, model = baseline.market, baseline.model
         frontier = self.frontier or baseline.frontier
         tastes = self.heterogeneity or baseline.heterogeneity
         check_families(frontier, tastes)
+        tastes = Grid(market).resolve(tastes) if self.heterogeneity else tastes
         order = list(arguments(None, None, None, frontier, tastes, None))
 
         def array(value: Any, parameter: Parameter, name: str) -> np.ndarray:
@@ -160,6 +161,8 @@ def _with_types(market: Market, other: Market) -> Market:
         couples=men.T @ market.couples @ women,
         single_men=market.single_men @ men,
         single_women=market.single_women @ women,
+        transfers=None,
+        transfer_couples=None,
     )
 
 

@@ -11,10 +11,11 @@ import xarray as xr
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN
 from bayesmatch.economics.frontier import Frontier
-from bayesmatch.economics.tastes import Tastes
+from bayesmatch.economics.tastes import SIDES, Tastes
 from bayesmatch.errors import SpecificationError
 from bayesmatch.inference.fit import Fit, in_chunks, select_draws
 from bayesmatch.inference.model import Inputs, Model
+from bayesmatch.solver.inverse import invert
 from bayesmatch.solver.problem import Equilibrium
 
 
@@ -51,7 +52,7 @@ class World:
                 f"This analysis is for a bm.Model of a table of households, not for a "
                 f"{type(model).__name__}."
             )
-        return cls(model, draws, model.market, model.frontier, model.heterogeneity)
+        return cls(model, draws, model.market, model.frontier, model.tastes)
 
     @property
     def count(self) -> int:
@@ -91,24 +92,25 @@ class Solved:
         self.surplus, self.gap = inputs[SURPLUS], inputs[GAP]
 
     @cached_property
-    def _choices(self) -> tuple[np.ndarray, ...]:
-        """The arguments of a taste model's utilities."""
-        matching, odds = self.matching, []
-        for singles in (
-            matching.log_single_men[..., None],
-            matching.log_single_women[..., None, :],
+    def _utilities(self) -> tuple[np.ndarray, ...]:
+        """U, V and both sides' expected utilities, where the solver has not already found them."""
+        matching, tastes, found = self.matching, self.world.heterogeneity, []
+        singles = matching.log_single_men[..., None], matching.log_single_women[..., None, :]
+        choices = self.world.model.log_choices or (None, None)
+        for side, own, parameter, volume in zip(
+            SIDES, singles, tastes.parameters, choices, strict=True
         ):
-            odds.append(matching.log_couples - np.where(singles > -np.inf, singles, np.nan))
-        return *odds, *(self.inputs[p] for p in self.world.heterogeneity.parameters)
+            odds = matching.log_couples - np.where(own > -np.inf, own, np.nan)
+            systematic, expected = invert(tastes, side, odds, scale := self.inputs[parameter])
+            found.append((systematic if volume is None else systematic - scale * volume, expected))
+        return found[0][0], found[1][0], found[0][1], found[1][1]
 
-    @cached_property
-    def systematic_utilities(self) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def systematic_utilities(self) -> tuple[np.ndarray, ...]:
         """U and V in each cell. Where types are bins, they do not depend on the bins' widths."""
-        men_odds, women_odds, *parameters = self._choices
-        his, hers = self.world.model.log_choices or (0.0, 0.0)
-        return self.world.heterogeneity.utilities(men_odds - his, women_odds - hers, *parameters)
+        return (self.problem.utilities or self._utilities)[:2]
 
-    @cached_property
-    def expected_utilities(self) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def expected_utilities(self) -> tuple[np.ndarray, ...]:
         """Each type's expected gain from the market; NaN for a type with nobody in it."""
-        return self.world.heterogeneity.expected_utilities(*self._choices)
+        return (self.problem.utilities or self._utilities)[2:]

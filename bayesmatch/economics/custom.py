@@ -102,7 +102,9 @@ class CustomFrontier(Frontier, tag="CustomFrontier"):
             with_values = "".join(f", {name} = {value:.3g}" for name, value in at.items())
             for axis, name in enumerate("tr"):
                 with np.errstate(invalid="ignore"):
-                    falls = np.diff(values, axis=axis) < -1e-9 * np.abs(values.take(range(56), axis))
+                    falls = np.diff(values, axis=axis) < -1e-9 * np.abs(
+                        values.take(range(56), axis)
+                    )
                 for i, j in np.argwhere(falls)[:1]:
                     raise SpecificationError(
                         f"psi must be increasing in t and in r, but falls with {name} near "
@@ -154,4 +156,8 @@ def _as_text(variable: Any) -> str:
     parts = [_as_text(part) for part in variable.owner.inputs]
     if name in _OPERATORS:
         return f"({f' {_OPERATORS[name]} '.join(parts)})"
-    return _TEMPLATES[name].format(*parts) if name in _TEMPLATES else f"{name.lower()}({', '.join(parts)})"
+    return (
+        _TEMPLATES[name].format(*parts)
+        if name in _TEMPLATES
+        else f"{name.lower()}({', '.join(parts)})"
+    )

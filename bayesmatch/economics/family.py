@@ -1,8 +1,8 @@
 """What a frontier and a taste model have in common: named parameters, each with a domain."""
 
 import dataclasses
-from dataclasses import dataclass
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np

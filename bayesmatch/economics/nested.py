@@ -54,7 +54,9 @@ class NestedLogit(Tastes, tag="NestedLogit"):
         nests, own = self.structure(side, odds.shape[axis])[1:], np.moveaxis(odds, axis, -1)
         totals = np.empty(own.shape)
         for nest in np.unique(nests):
-            totals[..., nests == nest] = special.logsumexp(own[..., nests == nest], -1, keepdims=True)
+            totals[..., nests == nest] = special.logsumexp(
+                own[..., nests == nest], -1, keepdims=True
+            )
         totals = np.where(odds > -np.inf, np.moveaxis(totals, -1, axis), 0.0)
         return parameter * xp.data(odds) + (1.0 - parameter) * xp.data(totals)
 

@@ -62,7 +62,9 @@ class RandomCoefficients(Tastes, tag="RandomCoefficients"):
         if not (isinstance(self.nodes, Integral) and 2 <= self.nodes <= 1000):
             raise SpecificationError(f"nodes is {self.nodes!r}. Give a whole number, 2 to 1000.")
         if not (isinstance(self.logit_scale, Real) and 0 < self.logit_scale < math.inf):
-            raise SpecificationError(f"logit_scale is {self.logit_scale!r}. Give a positive number.")
+            raise SpecificationError(
+                f"logit_scale is {self.logit_scale!r}. Give a positive number."
+            )
 
     def structure(self, side: str, options: int) -> np.ndarray:
         index = self.described(side, options)
@@ -96,7 +98,7 @@ class RandomCoefficients(Tastes, tag="RandomCoefficients"):
         for y in range(k + 1):
             log_chance[y], sensitivity[y] = -np.inf, 0.0
         for q in range(count):
-            # `left` first holds the log chance of each node and option, then the node's share of it.
+            # `left` holds the log chance of each node and option, and later the node's share.
             joint, chance, best = left[q], right[q], 0.0
             for y in range(k):
                 joint[y] = (utility[y] + parameter * nodes[q] * index[y]) * inverse

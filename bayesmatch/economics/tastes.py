@@ -28,7 +28,7 @@ class Tastes(Family):
     """Whether `utilities` is exact."""
 
     descriptor: ClassVar[str | None] = None
-    """The arguments ``men_<descriptor>`` and ``women_<descriptor>`` describe each side's options."""
+    """``men_<descriptor>`` and ``women_<descriptor>`` are arguments that describe the options."""
 
     @staticmethod
     def choose(
@@ -52,7 +52,7 @@ class Tastes(Family):
         log_chance, sensitivity : ndarray, shape (k + 1,)
             Outputs, with staying single last: log ∂G/∂U, and its derivative in the parameter.
         diagonal, left, right : ndarray, shapes (k,), (rank, k + 1) and (rank, k)
-            Outputs: the derivative of `log_chance` in the utilities is diag(diagonal) − left' right.
+            Outputs: `log_chance` has the derivative diag(diagonal) − left' right in the utilities.
             Entries that are never written are zero.
         """
         raise NotImplementedError
@@ -95,7 +95,7 @@ class Tastes(Family):
         if isinstance(value, str) or np.shape(value) != (options,):
             raise SpecificationError(
                 f"{name} is {value!r:.60}. Give a value for each of the {options} types that "
-                f"{side} choose among. In bm.Model, an attribute's name or an expression also works."
+                f"{side} choose among. In bm.Model, an attribute's name or an expression will do."
             )
         if numeric and not np.isfinite(as_floats(value, name)).all():
             raise SpecificationError(f"{name} must be finite, but is {value!r:.60}.")

@@ -197,7 +197,8 @@ class BayesianModel:
 
     def to_dataset(self, draws: Draws, chains: int) -> xr.Dataset:
         """Draws, chain after chain, as a group of an ArviZ container."""
-        arrays, coords = {}, {}
+        arrays = {}
+        coords: dict[str, Any] = {}
         for name, values in draws.items():
             labels = self.variables[name]
             shaped = values.reshape(chains, -1, *values.shape[1:])

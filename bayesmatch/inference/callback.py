@@ -50,7 +50,8 @@ class Compiler:
     """Makes callbacks for a PyMC model with one free vector, as its shared variables change."""
 
     def __init__(self, graph: Any) -> None:
-        self._graph, self._compiled = graph, None
+        self._graph = graph
+        self._compiled: Any = None
         (self._point,) = graph.value_vars
         self._value = graph.logp()
         self._gradient = pt.grad(self._value, self._point)

@@ -47,9 +47,15 @@ class Density:
         }
         return FromCoordinates(xp, parts)
 
-    def _locate(self, values: dict[Block, np.ndarray]) -> np.ndarray:
+    def locate(self, values: dict[Block, np.ndarray]) -> np.ndarray:
+        """The raw coordinates of these values. Other blocks start where the data suggest."""
         self.model.build(source := ToCoordinates(values))
         return np.concatenate([source.coordinates[block] for block in self.slices])
+
+    @property
+    def start(self) -> np.ndarray:
+        """Raw coordinates at which to start a search."""
+        return self.locate({})
 
     def _graph(self, frame: Mode, prior_weight: float, named: bool) -> tuple[Any, Symbolic]:
         xp, model = Symbolic(), self.model
@@ -74,7 +80,7 @@ class Density:
     @cached_property
     def mode(self) -> Mode:
         """The posterior mode, after the model's offsets have been tuned to it."""
-        function, point = self.callback(), self._locate({})
+        function, point = self.callback(), self.start
         if not np.isfinite(function(point)[0]):
             raise ConvergenceError(
                 "The likelihood is zero, or the equilibrium cannot be found, at the centre of the "
@@ -90,7 +96,7 @@ class Density:
                 self._fit_sites(source, mode)
                 if not self.model.learn_from(inputs) and not shrunk:
                     break
-                mode = find_mode(self.callback(), self._locate(source.values), self.dense)
+                mode = find_mode(self.callback(), self.locate(source.values), self.dense)
         return mode
 
     def _fit_sites(self, source: FromCoordinates, mode: Mode) -> None:

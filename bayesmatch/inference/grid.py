@@ -13,6 +13,7 @@ import pandas as pd
 from bayesmatch import expressions
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import as_floats
+from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
 
 DIMS = ("market", "man", "woman")
@@ -84,6 +85,35 @@ class Grid:
             )
         lengths = dict(zip(axes, padded, strict=True))
         return values.reshape([lengths.get(dim, 1) for dim in DIMS])
+
+    def resolve(self, tastes: Tastes) -> Tastes:
+        """The tastes, with the attributes that they name looked up for this market's types."""
+
+        def look_up(side: str, value: Any) -> Any:
+            dim = "woman" if side == "men" else "man"
+            types = self.market.attributes[dim]
+            if value is None and tastes.descriptor == "positions":
+                value = next(iter(types)) if types.shape[1] == 1 else None
+                if value is None or not (
+                    hasattr(types[value], "cat") or types[value].dtype.kind in "iuf"
+                ):
+                    raise SpecificationError(
+                        f"The types of {dim} have no single order, so give {side}_positions: an "
+                        "expression or a list with a different number for each."
+                    )
+            if not isinstance(value, str):
+                return value
+            value = f"{dim}_{value}" if f"{dim}_{value}" in types else value
+            dims = self.dims_of(expressions.parse(value, self.all_columns), value)
+            if dims != {dim}:
+                raise SpecificationError(
+                    f"{side}_{tastes.descriptor} is {value!r}, but describes the types that {side} "
+                    f"choose among. Use the columns {', '.join(types)}."
+                )
+            found = expressions.evaluate(value, types)
+            return np.asarray(found.cat.codes if hasattr(found, "cat") else found)
+
+        return tastes.resolve(look_up)
 
     def _align(self, value: Any, name: str) -> np.ndarray:
         """A labelled array, put in the order of the market's types."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesmatch.economics.family import GAP, Parameter
 from bayesmatch.economics.frontier import Frontier
-from bayesmatch.economics.tastes import Tastes
+from bayesmatch.economics.tastes import SIDES, Tastes
 from bayesmatch.inference.backend import Numeric
 from bayesmatch.inference.likelihood import Sample
 from bayesmatch.solver.problem import split
@@ -50,7 +50,8 @@ class Reference:
         self, xp: Numeric, frontier: Frontier, tastes: Tastes, inputs: Mapping[Parameter, Any]
     ) -> Any:
         """The surplus that makes this matching the equilibrium, given the other inputs."""
-        U, V = tastes.utilities(*map(xp.data, self.odds), *(inputs[p] for p in tastes.parameters))
+        sides = zip(SIDES, self.odds, tastes.parameters, strict=True)
+        U, V = (tastes.utilities(xp, side, odds, inputs[p]) for side, odds, p in sides)
         if frontier.transferable:
             return U + V
         half_gap = 0.5 * inputs[GAP]

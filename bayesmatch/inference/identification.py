@@ -3,6 +3,7 @@
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import GAP, SURPLUS, Parameter
 from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import NotIdentifiedError
 from bayesmatch.inference.predictors import FromFormula, Predictor
@@ -18,18 +19,26 @@ def check(
     """Refuse what is never identified, and return notes on what is identified only in part."""
     estimated = [parameter for parameter, rule in predictors.items() if rule.estimated]
     shapes = [p.name for p in (*frontier.parameters, *heterogeneity.parameters) if p in estimated]
-    if GAP in estimated and frontier.transferable:
+    seen = market.transfers is not None
+    if seen and not frontier.allows_transfers:
+        raise NotIdentifiedError(
+            "The data have transfers, which this frontier rules out. Drop the transfer column, or "
+            "use another frontier."
+        )
+    if GAP in estimated and frontier.transferable and not seen:
         raise NotIdentifiedError(
             "The gap cannot be estimated under TU: transfers undo it, so it has no effect on who "
-            "marries whom. Leave gap out or fix it at a number, or use a frontier such as bm.ETU()."
+            "marries whom. Leave gap out or fix it at a number, use a frontier such as bm.ETU(), "
+            "or add a column of observed transfers to the data."
         )
     surplus, notes = predictors[SURPLUS], []
     if not market.has_singles:
-        if not frontier.transferable or set(estimated) - {SURPLUS}:
+        logit = isinstance(heterogeneity, Logit)
+        if not (frontier.transferable and logit) or set(estimated) - {SURPLUS} or seen:
             raise NotIdentifiedError(
-                "A sample of couples only is supported under TU with fixed tastes and observed "
-                "margins. Anything more needs the singles, who set each partner's outside option: "
-                "add them to the data."
+                "A sample of couples only is supported under TU with fixed logit tastes, observed "
+                "margins and no transfers. Anything more needs the singles, who set each partner's "
+                "outside option: add them to the data."
             )
         dropped = surplus.linear.dropped if isinstance(surplus, FromFormula) else []
         notes.append(
@@ -37,12 +46,21 @@ def check(
             + (f": {', '.join(dropped)}" if dropped else "")
             + ". The surplus is known only up to such terms."
         )
+    if seen:
+        notes.append(
+            "Observed transfers are taken to be in units of utility."
+            + " If they are in money, estimate both sides' taste scales." * (not shapes)
+            + " The gap is fixed: give it a formula to estimate both affinities."
+            * (GAP not in estimated)
+        )
+        return notes
     if GAP in estimated and frontier.linear:
         notes.append(
             "Under a linear frontier the gap shifts the matching just as the surplus does, so only "
             "the formulas and the priors tell them apart."
         )
-    if frontier.linear and {*frontier.parameters} & {*estimated} and len(shapes) > 1:
+    sloped = frontier.linear and {*frontier.parameters} & {*estimated}
+    if sloped and heterogeneity.has_scales and len(shapes) > 1:
         notes.append(
             "A linear frontier's slope and the ratio of the taste scales have the same effect on "
             "the matching, so only the formulas and the priors tell them apart."

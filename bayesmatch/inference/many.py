@@ -89,8 +89,7 @@ def fit_each(
     }
     try:
         for future in as_completed(futures):
-            error = future.exception()
-            yield futures[future], future.result() if error is None else error
+            yield futures[future], future.exception() or future.result()
     finally:
         for future in futures:
             future.cancel()

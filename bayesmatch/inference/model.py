@@ -1,8 +1,6 @@
 """The matching model of a table of households."""
 
-import dataclasses
 import inspect
-import textwrap
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal, Self
@@ -21,6 +19,7 @@ from bayesmatch.inference import identification
 from bayesmatch.inference.backend import NUMERIC, Numeric
 from bayesmatch.inference.base import BayesianModel, Draws
 from bayesmatch.inference.blocks import Source
+from bayesmatch.inference.description import describe_model
 from bayesmatch.inference.function import FromFunction, Function
 from bayesmatch.inference.grid import Grid
 from bayesmatch.inference.guide import Reference
@@ -32,6 +31,7 @@ from bayesmatch.inference.predictors import (
     Given,
     Guide,
     Predictor,
+    collect_variables,
 )
 from bayesmatch.inference.priors import Prior, PriorTable, as_prior
 from bayesmatch.inference.specification import (
@@ -41,6 +41,7 @@ from bayesmatch.inference.specification import (
     decode_priors,
     encode,
 )
+from bayesmatch.inference.transfers import TRANSFER_SD, Transfers
 from bayesmatch.solver.numeric import Problem
 from bayesmatch.solver.problem import arguments, check_families
 
@@ -73,6 +74,9 @@ class Model(BayesianModel):
         Whether the number of people of each type is taken as known.
     hold_out : label, optional
         A market to leave out of the likelihood. The model still predicts it.
+    transfer_sd : optional
+        Where the market has transfers, the standard deviation of one couple's. By default it is
+        estimated.
 
     Examples
     --------
@@ -91,6 +95,7 @@ class Model(BayesianModel):
         priors: Mapping[str, Prior] | None = None,
         margins: Literal["observed", "estimated"] = "observed",
         hold_out: Any = None,
+        transfer_sd: Any = "1",
     ) -> None:
         if not isinstance(market, Market):
             raise SpecificationError(
@@ -102,29 +107,36 @@ class Model(BayesianModel):
         table = PriorTable(priors)
         self.market, self.surplus, self.gap = market, surplus, gap
         self.frontier, self.heterogeneity, self.priors = frontier, heterogeneity, table.given
-        self.margins, self.hold_out = margins, hold_out
+        self.margins, self.hold_out, self.transfer_sd = margins, hold_out, transfer_sd
+        self.tastes = Grid(market).resolve(heterogeneity)
+        """The taste model, with the attributes that it names looked up."""
         self.observed = _observed_markets(market, hold_out)
         self.sample = Sample(market, self.observed)
-        widths = getattr(market, "log_widths", None)
+        self.transfers = None if market.transfers is None else Transfers(market, self.observed)
+        widths = market.log_widths
         self.log_choices = widths and (widths[1][None, None, :], widths[0][None, :, None])
         """The log volume of the bin that a man chooses in each cell, and that a woman does."""
 
         self._given = arguments(
             surplus, market.men, market.women, frontier, heterogeneity, 0.0 if gap is None else gap
         )
+        if self.transfers is not None:
+            self._given = {TRANSFER_SD: transfer_sd} | self._given
+        elif not (isinstance(transfer_sd, str) and transfer_sd == "1"):
+            raise SpecificationError("transfer_sd is given, but the data have no transfer column.")
         self.predictors = {
             parameter: self._predictor(parameter, table) for parameter in self._given
         }
-        self.notes = self._normalise_scales(table)
+        self.notes = self._normalise_scales(table) if self.transfers is None else []
         table.check_all_used()
         self.notes += identification.check(
             market, frontier, heterogeneity, self.predictors, int(self.observed.sum())
         )
-        self.variables = _collect_variables(self.predictors, self.coords)
+        self.variables = collect_variables(self.predictors, self.coords)
 
         shapes = (GAP, *frontier.parameters, *heterogeneity.parameters)
-        self._target_moves = any(self.predictors[parameter].estimated for parameter in shapes)
-        self._unit_moves = heterogeneity.has_scales and any(
+        self.target_moves = any(self.predictors[parameter].estimated for parameter in shapes)
+        self.unit_moves = heterogeneity.unit(1.0, 1.0) is not None and any(
             self.predictors[parameter].estimated for parameter in heterogeneity.parameters
         )
         self._reference, self._fitted_surplus = (
@@ -171,7 +183,7 @@ class Model(BayesianModel):
 
     def _weigh(self) -> None:
         unit = 1.0
-        if not self._unit_moves and self.heterogeneity.has_scales:
+        if not self.unit_moves and self.heterogeneity.unit(1.0, 1.0) is not None:
             scales = (self.predictors[p].evaluate({}) for p in self.heterogeneity.parameters)
             unit = self.heterogeneity.unit(*scales)
         self._information = self._reference.counts / (2 * unit) ** 2
@@ -182,13 +194,14 @@ class Model(BayesianModel):
         inputs: Inputs = {}
         reported: dict[str, Any] = {}
         guide, tastes = Guide(self._information), self.heterogeneity
-        for parameter in (*tastes.parameters, *self.frontier.parameters, MEN, WOMEN, GAP, SURPLUS):
-            if parameter is GAP and self._unit_moves:
+        others = [parameter for parameter in self.predictors if parameter not in (GAP, SURPLUS)]
+        for parameter in (*others, GAP, SURPLUS):
+            if parameter is GAP and self.unit_moves:
                 guide.unit = tastes.unit(*(inputs[scale] for scale in tastes.parameters))
             if parameter is SURPLUS and source.guided:
                 guide.target, guide.moves = (
                     self._target(source.xp, inputs, guide),
-                    self._target_moves,
+                    self.target_moves,
                 )
             inputs[parameter], found = self.predictors[parameter].build(source, guide)
             reported |= found
@@ -197,49 +210,60 @@ class Model(BayesianModel):
     def _target(self, xp: Numeric, inputs: Inputs, guide: Guide) -> Any:
         if not self.market.has_singles:
             return self._fitted_surplus + self._correction
-        if not self._target_moves:
+        if not self.target_moves:
             xp = NUMERIC
             inputs = {p: self.predictors[p].evaluate({}) for p in inputs if p not in (MEN, WOMEN)}
-        surplus = self._reference.surplus(xp, self.frontier, self.heterogeneity, inputs)
+        surplus = self._reference.surplus(xp, self.frontier, self.tastes, inputs)
         return (surplus if guide.unit is None else surplus / guide.unit) + xp.data(self._correction)
 
     def learn_from(self, inputs: Inputs) -> bool:
         surplus = self.predictors[SURPLUS]
-        if not isinstance(surplus, FromFormula) or not (self._target_moves or surplus.shrunk):
+        if not isinstance(surplus, FromFormula) or not (self.target_moves or surplus.shrunk):
             return False
         self._reference = Reference(self.sample, self.log_choices, self.solve(inputs)[1])
         self._fitted_surplus = inputs[SURPLUS]
         self._weigh()
         return True
 
-    def _per_bin(self, xp: Numeric, inputs: Inputs) -> Inputs:
+    def _for_solver(self, xp: Numeric, inputs: Inputs) -> Inputs:
         """Where types are bins of continuous attributes, a wider bin offers more partners.
 
         The man's affinity gains σ_x log Δy and the woman's σ_y log Δx, for bin volumes Δ.
         """
+        inputs = {p: value for p, value in inputs.items() if p is not TRANSFER_SD}
         if self.log_choices is None:
-            return inputs
+            return by_level(inputs)
         if not {*Logit.parameters} <= inputs.keys():
             raise SpecificationError(
-                "Continuous attributes need logit tastes. Use bm.Logit(), or treat the bins as types."
+                "Continuous attributes need logit tastes. Use bm.Logit(), or read the bins as "
+                "plain types."
             )
         his, hers = (
             inputs[scale] * xp.data(choices)
             for scale, choices in zip(Logit.parameters, self.log_choices, strict=True)
         )
-        return inputs | {SURPLUS: inputs[SURPLUS] + his + hers, GAP: inputs[GAP] + his - hers}
+        shifted = {SURPLUS: inputs[SURPLUS] + his + hers, GAP: inputs[GAP] + his - hers}
+        return by_level(inputs | shifted)
 
     def log_likelihood(self, xp: Numeric, inputs: Inputs) -> Any:
         from bayesmatch.solver.symbolic import solve_tensors
 
         logs, households, status = solve_tensors(
             self.frontier,
-            self.heterogeneity,
-            by_level(self._per_bin(xp, inputs)),
+            self.tastes,
+            self._for_solver(xp, inputs),
             xp.data(self._start),
             self.market.has_singles,
         )
-        value = self.sample.log_likelihood(xp, logs, households, self.margins == "estimated")
+        kinds = self.sample.table.shape[1]
+        plain = (
+            row if row.type.shape[1] == kinds else row[:, :kinds] for row in (logs, households)
+        )
+        value = self.sample.log_likelihood(
+            xp, next(plain), next(plain), self.margins == "estimated"
+        )
+        if self.transfers is not None:
+            value += self.transfers.log_likelihood(xp, inputs, logs).sum()
         return xp.math.switch(xp.math.eq(status.sum(), 0), value, -np.inf)
 
     def inputs(
@@ -252,7 +276,7 @@ class Model(BayesianModel):
         inputs = dict(given or {})
         unit, scales = None, self.heterogeneity.parameters
         for parameter in reversed(self.predictors):
-            if parameter is GAP and self._unit_moves:
+            if parameter is GAP and self.unit_moves:
                 unit = self.heterogeneity.unit(*(inputs[scale] for scale in scales))
             grid = None if market is None else Grid(market, parameter.level)
             if grid is not None and parameter in (MEN, WOMEN):
@@ -267,8 +291,8 @@ class Model(BayesianModel):
         """These inputs as a batch of markets, under the model's frontier and tastes or others."""
         return Problem(
             frontier or self.frontier,
-            heterogeneity or self.heterogeneity,
-            by_level(self._per_bin(NUMERIC, inputs)),
+            heterogeneity or self.tastes,
+            self._for_solver(NUMERIC, inputs),
             self.market.has_singles,
             self._start,
         )
@@ -278,7 +302,12 @@ class Model(BayesianModel):
         return self.problem(inputs).solve()
 
     def pointwise(self, draws: Draws) -> np.ndarray:
-        return self.sample.by_batch(*self.solve(self.inputs(draws)))
+        problem = self.problem(inputs := self.inputs(draws))
+        batches = self.sample.by_batch(*problem.solve())
+        if self.transfers is not None:
+            cells = self.transfers.log_likelihood(NUMERIC, inputs, problem.rows)
+            batches += self.transfers.by_batch(cells, batches.shape[1])
+        return batches
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -305,9 +334,9 @@ class Model(BayesianModel):
         found = {"surplus": plain(SURPLUS), "gap": None if self.gap is None else plain(GAP)}
         for name in ("frontier", "heterogeneity"):
             family = getattr(self, name)
-            found[name] = dataclasses.replace(
-                family, **{p.argument: plain(p) for p in family.parameters}
-            )
+            found[name] = family.with_values({p: plain(p) for p in family.parameters})
+        if self.transfers is not None:
+            found["transfer_sd"] = plain(TRANSFER_SD)
         return encode(found | {k: getattr(self, k) for k in ("priors", "margins", "hold_out")})
 
     @classmethod
@@ -341,39 +370,7 @@ class Model(BayesianModel):
         return {p.name: p.link for p in parameters if p.name in self.variables}
 
     def __repr__(self) -> str:
-        markets, X, Y = self.market.shape
-        held = "" if self.hold_out is None else f", {self.hold_out} held out"
-        lines = [
-            f"Matching model: {X} types of men, {Y} of women, {markets} market{'s' * (markets > 1)}"
-            f"{held}, {self.sample_size:,.0f} sampled households"
-        ]
-        for label, value in (("surplus", self.surplus), ("gap", self._given[GAP])):
-            shown = (
-                f"fixed array {np.shape(value)}" if is_fixed(value) and np.ndim(value) else value
-            )
-            lines.append(f"  {label:9} {shown}")
-        lines += [f"  frontier  {self.frontier}", f"  tastes    {self.heterogeneity}", "", "Priors"]
-        rows = [row for predictor in self.predictors.values() for row in predictor.describe()]
-        width = max(len(key) for key, _ in rows)
-        lines += [f"  {key:{width}}  {text}" for key, text in rows]
-        legend = [
-            f"The terms of {p.name} are on the {p.link} scale."
-            for p, rule in self.predictors.items()
-            if isinstance(rule, FromFormula) and p.link != "identity"
-        ]
-        if any("standardised" in text for _, text in rows):
-            legend.append(
-                "A standardised prior is on the spread that each column adds across types, "
-                "whatever its units."
-            )
-        if self._unit_moves:
-            legend.append("Priors of the surplus and the gap are in units of the mean taste scale.")
-        lines += [
-            "",
-            textwrap.fill(" ".join([*legend, "Replace one with priors={key: prior}."]), 96),
-        ]
-        lines += [textwrap.fill(f"Note: {note}", 96) for note in self.notes]
-        return "\n".join([*lines, "Next: fit = model.fit(), then fit.summary()."])
+        return describe_model(self)
 
 
 def by_level(inputs: Inputs) -> Inputs:
@@ -391,21 +388,3 @@ def _observed_markets(market: Market, hold_out: Any) -> np.ndarray:
             f"{suggest(hold_out, labels)}"
         )
     return np.array([hold_out is None or label != hold_out for label in labels])
-
-
-def _collect_variables(
-    predictors: dict[Parameter, Predictor], coords: dict[str, Any]
-) -> dict[str, dict[str, Any]]:
-    variables: dict[str, dict[str, Any]] = {}
-    for parameter, predictor in predictors.items():
-        reserved = {"chain", "draw", "coordinates", "prior", "likelihood", *coords, *variables}
-        reserved |= {other.name for other in predictors if other is not parameter}
-        for name in reserved & predictor.variables.keys():
-            raise SpecificationError(f"The name {name!r} is taken. Rename that parameter.")
-        variables |= predictor.variables
-    if not variables:
-        raise SpecificationError(
-            "This model has nothing to estimate. Give the surplus a formula with a term that the "
-            "data can reveal, or use bm.solve for a known surplus."
-        )
-    return variables

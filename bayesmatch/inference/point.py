@@ -1,6 +1,7 @@
 """Point estimates with standard errors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,32 +14,61 @@ from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.blocks import Gaussian
 from bayesmatch.inference.mode import find_mode
+from bayesmatch.inference.model import Model
 from bayesmatch.inference.summaries import Table, interval, row_names
+
+_NOT_CONVERGED = (
+    "The estimate was NOT found: the criterion is flat in some direction or improves towards a "
+    "boundary, so the standard errors mean nothing. Simplify the model, or use fit()."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class SpecificationTest:
+    """A test whose null hypothesis is that the model is right."""
+
+    name: str
+    statistic: float
+    p_value: float
+    degrees_of_freedom: int | None = None
+
+    def __repr__(self) -> str:
+        count = self.degrees_of_freedom
+        freedom = "" if count is None else f" on {count:,} degrees of freedom"
+        verdict = "rejected" if self.p_value <= 0.05 else "not rejected"
+        return (
+            f"{self.name} {self.statistic:,.1f}{freedom}, p = {self.p_value:.3f}: the model is "
+            f"{verdict} at the 5% level."
+        )
 
 
 @dataclass(frozen=True, repr=False)
 class PointEstimate:
-    """A maximum of the likelihood.
+    """The result of `Model.mle`, `moment_matching` or `minimum_distance`.
 
     Attributes
     ----------
     estimates, standard_errors : Dataset
-        With the variables of a posterior. Standard errors come from the curvature of the
-        likelihood, which allows for the survey design, and the delta method.
+        With the variables of a posterior. Standard errors allow for the survey design.
     loglik : float
-        The total over the sample.
+        The log likelihood at the estimate, in total over the sample.
     parameters : int
         The number estimated.
     converged : bool
-        False if the likelihood is flat in some direction or rises without bound.
+        False if the criterion is flat in some direction or improves without bound.
+    test : SpecificationTest or None
+        From minimum distance.
     """
 
+    method: str
     model: BayesianModel
     estimates: xr.Dataset
     standard_errors: xr.Dataset
     loglik: float
     parameters: int
     converged: bool
+    test: SpecificationTest | None
+    notes: list[str]
 
     @property
     def aic(self) -> float:
@@ -63,47 +93,75 @@ class PointEstimate:
         for column, quantile in interval(prob).items():
             table[column] = table["estimate"] + stats.norm.ppf(quantile) * table["se"]
         heading = [
-            f"Maximum likelihood: log likelihood {self.loglik:,.2f}, {self.parameters} parameters, "
+            f"{self.method}: log likelihood {self.loglik:,.2f}, {self.parameters} parameters, "
             f"AIC {self.aic:,.1f}, BIC {self.bic:,.1f}.",
+            *([] if self.test is None else [str(self.test)]),
             *([] if self.converged else [_NOT_CONVERGED]),
         ]
-        return Table.of(table, heading, (f"Note: {note}" for note in self.model.notes))
+        return Table.of(table, heading, (f"Note: {note}" for note in self.notes))
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
 
-_NOT_CONVERGED = (
-    "The maximum was NOT found: the likelihood is flat in some direction or rises towards a "
-    "boundary, so the standard errors mean nothing. Simplify the model, or use fit()."
-)
+def _refuse_shrinkage(model: BayesianModel) -> None:
+    if any(isinstance(block, Gaussian) for block in model._density.slices):
+        raise SpecificationError(
+            "Terms that are shrunk towards zero are defined by their prior, so this model has no "
+            "point estimate. Use fit(), or a formula of plain terms."
+        )
+
+
+def plain_model(model: Model, purpose: str) -> Model:
+    """The model, if estimators that look only at its table of households apply to it."""
+    if not isinstance(model, Model):
+        raise SpecificationError(f"{purpose} takes a bm.Model, not a {type(model).__name__}.")
+    if model.margins == "estimated" or model.transfers is not None:
+        raise SpecificationError(
+            f"{purpose} uses neither estimated margins nor observed transfers. Leave them out, or "
+            "use mle()."
+        )
+    _refuse_shrinkage(model)
+    return model
 
 
 def maximise(model: BayesianModel) -> PointEstimate:
     """See `BayesianModel.mle`."""
+    _refuse_shrinkage(model)
     density = model._density
-    if any(isinstance(block, Gaussian) for block in density.slices):
-        raise SpecificationError(
-            "Terms that are shrunk towards zero are defined by their prior, so this model has no "
-            "maximum likelihood estimate. Use fit(), or a formula of plain terms."
-        )
     with threadpool_limits(1), np.errstate(all="ignore"):
         start = density.mode.point
         mode = find_mode(density.callback(prior_weight=0.0), start, density.size, precise=True)
-        step = 1e-4 * mode.root.T
-        draws, _ = density.expand(mode.point + np.vstack([0 * start, step, -step]), None)
+    # On a plateau the search stops gaining while its curvature, and so each error, is still moving.
+    spread = np.linalg.solve(density.mode.root, mode.root)
+    converged = mode.converged and np.linalg.norm(spread, 2) < 300
+    return estimate(model, "Maximum likelihood", mode.point, mode.root, converged)
+
+
+def estimate(
+    model: BayesianModel,
+    method: str,
+    point: np.ndarray,
+    root: np.ndarray,
+    converged: bool | np.bool_,
+    test: SpecificationTest | None = None,
+    notes: Sequence[str] = (),
+) -> PointEstimate:
+    """The result at raw coordinates whose covariance is root root', by the delta method."""
+    step = 1e-4 * root.T
+    with np.errstate(all="ignore"):
+        draws, _ = model._density.expand(point + np.vstack([0 * point, step, -step]), None)
         errors = {
             name: np.linalg.norm(np.subtract(*np.split(values[1:], 2)) / 2e-4, axis=0)[None]
             for name, values in draws.items()
         }
-    at_mode = {name: values[:1] for name, values in draws.items()}
-    # On a plateau the search stops gaining while its curvature, and so each error, is still moving.
-    spread = np.linalg.solve(density.mode.root, mode.root)
-    converged = mode.converged and bool(np.linalg.norm(spread, 2) < 300)
+    at = {name: values[:1] for name, values in draws.items()}
     if not converged:
         warn(_NOT_CONVERGED)
     estimates, standard_errors = (
-        model.to_dataset(values, 1).isel(chain=0, draw=0, drop=True) for values in (at_mode, errors)
+        model.to_dataset(values, 1).isel(chain=0, draw=0, drop=True) for values in (at, errors)
     )
-    loglik = float(model.pointwise(at_mode).sum())
-    return PointEstimate(model, estimates, standard_errors, loglik, density.size, converged)
+    figures = (float(model.pointwise(at).sum()), len(point), bool(converged))
+    return PointEstimate(
+        method, model, estimates, standard_errors, *figures, test, [*notes, *model.notes]
+    )

@@ -172,12 +172,12 @@ class FromFormula(Predictor):
         return Regression(self.linear.working, counts + 0.5, np.zeros(self.linear.block.size))
 
     def build(self, source: Source, guide: Guide) -> tuple[Any, dict[str, Any]]:
-        xp, reported = source.xp, {}
+        xp = source.xp
         target = guide.target if source.guided else None
         if target is not None and self.shrunk and not guide.moves:
             target = xp.data(target)
         sds = {term: source.independent(term.sd) for term in self.shrunk}
-        reported |= {term.sd.name: sd[..., 0] for term, sd in sds.items()}
+        reported = {term.sd.name: sd[..., 0] for term, sd in sds.items()}
         parts = []
 
         def add(term: ShrunkTerm, sites: Any = None) -> Any:
@@ -280,3 +280,22 @@ class EstimatedMargin(Predictor):
 
     def describe(self) -> list[tuple[str, str]]:
         return [(self.parameter.name, f"{self.block.priors[0]}  log of estimated over observed")]
+
+
+def collect_variables(
+    predictors: dict[Parameter, Predictor], coords: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """Every predictor's posterior variables, whose names must not clash."""
+    variables: dict[str, dict[str, Any]] = {}
+    for parameter, predictor in predictors.items():
+        reserved = {"chain", "draw", "coordinates", "prior", "likelihood", *coords, *variables}
+        reserved |= {other.name for other in predictors if other is not parameter}
+        for name in reserved & predictor.variables.keys():
+            raise SpecificationError(f"The name {name!r} is taken. Rename that parameter.")
+        variables |= predictor.variables
+    if not variables:
+        raise SpecificationError(
+            "This model has nothing to estimate. Give the surplus a formula with a term that the "
+            "data can reveal, or use bm.solve for a known surplus."
+        )
+    return variables

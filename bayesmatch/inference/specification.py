@@ -7,8 +7,8 @@ A number, a nested list or a formula stands for itself. The rest are tables:
     family     {"kind": "ETU", "tau": <value>}, or just "ETU"
 """
 
-import dataclasses
 import importlib
+import inspect
 import pkgutil
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -36,8 +36,7 @@ def encode(value: Any) -> Any:
                 f"{type(value).__name__} has no tag, so it cannot be saved. Declare it as "
                 f'class {type(value).__name__}(..., tag="name").'
             )
-        names = [field.name for field in dataclasses.fields(value)]
-        return {"kind": kinds[0]} | {name: encode(getattr(value, name)) for name in names}
+        return {"kind": kinds[0]} | encode(value.arguments)
     if isinstance(value, Mapping):
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -47,6 +46,8 @@ def encode(value: Any) -> Any:
 
 def decode(value: Any, where: str) -> Any:
     """The inverse of `encode` for the value of a parameter, or for a prior."""
+    if isinstance(value, list):
+        return [decode(item, where) for item in value]
     if not isinstance(value, Mapping):
         return value
     if "function" in value:
@@ -76,11 +77,13 @@ def decode_family(value: Any, base: type, where: str) -> Any:
     kind = options.pop("kind", None)
     if not isinstance(kind, str) or kind not in kinds:
         raise SpecificationError(f"The kind of {where} is {kind!r}. {suggest(kind, sorted(kinds))}")
-    fields = dataclasses.fields(kinds[kind])
-    check_keys(options, ["kind", *(field.name for field in fields)], where)
-    for field in fields:
-        if field.name not in options and field.default is field.default_factory:
-            raise SpecificationError(f"{where} is {kind}, which needs the key {field.name!r}.")
+    signature = inspect.signature(kinds[kind]).parameters.values()
+    named = [argument for argument in signature if argument.kind != argument.VAR_KEYWORD]
+    if len(named) == len(signature):
+        check_keys(options, ["kind", *(argument.name for argument in named)], where)
+    for argument in named:
+        if argument.name not in options and argument.default is argument.empty:
+            raise SpecificationError(f"{where} is {kind}, which needs the key {argument.name!r}.")
     return kinds[kind](**{name: decode(item, f"{where}.{name}") for name, item in options.items()})
 
 

@@ -116,12 +116,18 @@ def _clear(cells: Cells, men: Side, women: Side, split: np.ndarray) -> int:
             radius, before = min(2.0 * radius, 1e4), squares
             drag = worst / radius
             accuracy = min(1e-2, max(0.03 * worst, 0.2 * TOLERANCE / worst))
-            step = solve_cells(men, women, cells.slope, cells.live, drag, excess, False, accuracy)[0]
+            step = solve_cells(men, women, cells.slope, cells.live, drag, excess, False, accuracy)[
+                0
+            ]
             sign = -1.0
         elif before == np.inf:
             return DIVERGED
         else:
-            radius, before, sign = 0.125 * min(radius, 2.0 * _sizes(step, 0.0, step)[1]), np.inf, 1.0
+            radius, before, sign = (
+                0.125 * min(radius, 2.0 * _sizes(step, 0.0, step)[1]),
+                np.inf,
+                1.0,
+            )
         for x in range(X):
             for y in range(Y):
                 split[x, y] += sign * step[x, y]

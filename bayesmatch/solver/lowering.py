@@ -15,7 +15,7 @@ from pytensor.graph.fg import FunctionGraph
 
 from bayesmatch.solver import tape
 from bayesmatch.solver.ops import KernelOp
-from bayesmatch.solver.program import Live, Program, Value, Writer
+from bayesmatch.solver.program import Live, Program, Value, Writer, entries
 
 
 class Unsupported(Exception):
@@ -75,7 +75,7 @@ def _lower(writer: Writer, node: Any, inputs: list[Any]) -> Sequence[Any]:
     if name in _COPIES or (name in _CHECKS and not any(live[1:]) and all(map(np.all, inputs[1:]))):
         return inputs[:1]
     if name in _REARRANGING:
-        moved = range(len(inputs))[_REARRANGING[name]]
+        moved = list(range(len(inputs))[_REARRANGING[name]])
         # PyTensor 2 passes a Join its axis as a first input.
         moved = [k for k in moved if name != "Join" or node.inputs[k].ndim]
         if sum(live[k] for k in moved) == sum(live) and (
@@ -125,7 +125,7 @@ def _elementwise(writer: Writer, scalar_op: Any, inputs: list[Value]) -> Value:
 
     def second(first: Value, value: Value) -> Value:
         shape = np.broadcast_shapes(first.shape, value.shape)
-        spread = np.broadcast_to(getattr(value, "locations", value), shape)
+        spread = np.broadcast_to(entries(value), shape)
         return Live(spread) if isinstance(value, Live) else spread
 
     def smallest_first(values: Sequence[Value]) -> list[Value]:
@@ -152,7 +152,8 @@ def _elementwise(writer: Writer, scalar_op: Any, inputs: list[Value]) -> Value:
         "Switch": switch,
         "Second": second,
         "Identity": lambda x: x,
-    } | {name: of(code) for name, code in _DIRECT.items()}
+        **{name: of(code) for name, code in _DIRECT.items()},
+    }
     name = type(scalar_op).__name__.removeprefix("Scalar")
     if name == "Cast" and scalar_op.o_type.dtype == "float64":
         name = "Identity"

@@ -48,7 +48,9 @@ class Method:
         """The method for these families."""
         traits = batch.LINEAR * frontier.linear | batch.TRANSFERABLE * frontier.transferable
         traits |= batch.COUPLES_ONLY * (not has_singles)
-        return cls(frontier.distance, traits, (tastes.choose,) * 2 * (not isinstance(tastes, Logit)))
+        return cls(
+            frontier.distance, traits, (tastes.choose,) * 2 * (not isinstance(tastes, Logit))
+        )
 
     @property
     def solve(self) -> Kernel:

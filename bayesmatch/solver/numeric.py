@@ -101,26 +101,33 @@ class Problem:
         self._method = Method.of(frontier, heterogeneity, has_singles)
         structure = structure_of(heterogeneity, X, Y)
         self._inputs = (*self._method.head, surplus, gap, stacked, *rest[-4:], structure)
-        self.utilities: tuple[np.ndarray, ...] = ()
-        """Once the general solver has run: U and V, and both sides' expected utilities."""
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The log households and the households, shape (*batch, kinds of household)."""
-        self._logs, households, status = self._method.solve(*self._inputs, self._start)
+        logs, households, status = self._method.solve(*self._inputs, self._start)
         if status.any():
             raise ConvergenceError(_failure(status))
         batch, X, Y = self.shape
-        kinds, logs = X * Y + X + Y, self._logs.reshape(*batch, -1)
-        if self._method.choices:
-            U = logs[..., kinds : kinds + X * Y].reshape(*batch, X, Y)
-            self.utilities = (U, *split(logs[..., kinds + X * Y :], batch, X, Y))
-        return logs[..., :kinds], households.reshape(*batch, -1)[..., :kinds]
+        self.rows = logs.reshape(*batch, -1)
+        """The kernel's rows of logs, which for the general solver go on past the households."""
+        kinds = X * Y + X + Y
+        return self.rows[..., :kinds], households.reshape(*batch, -1)[..., :kinds]
+
+    @property
+    def utilities(self) -> tuple[np.ndarray, ...]:
+        """After the general solver: U, V and both sides' expected utilities. Else nothing."""
+        if not self._method.choices:
+            return ()
+        batch, X, Y = self.shape
+        rest = self.rows[..., X * Y + X + Y :]
+        return rest[..., : X * Y].reshape(*batch, X, Y), *split(rest[..., X * Y :], batch, X, Y)
 
     def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, ...]:
         """After `solve`, the gradients in the kernels' inputs from that in the log households."""
-        rows = np.zeros(self._logs.shape)
-        rows[:, : gradient.shape[-1]] = gradient.reshape(len(rows), -1)
-        return self._method.pull_back(*self._inputs, self._logs, rows)
+        logs = self.rows.reshape(-1, self.rows.shape[-1])
+        padded = np.zeros(logs.shape)
+        padded[:, : gradient.shape[-1]] = gradient.reshape(len(logs), -1)
+        return self._method.pull_back(*self._inputs, logs, padded)
 
 
 def _matrix(value: np.ndarray, own: tuple, batch: tuple, axes: tuple) -> np.ndarray:

@@ -24,6 +24,11 @@ class Live:
 Value = Live | np.ndarray
 
 
+def entries(value: Value) -> np.ndarray:
+    """A live array's locations, or a constant's numbers."""
+    return value.locations if isinstance(value, Live) else value
+
+
 class Program:
     """A finished tape. It is valid for as long as this object lives."""
 
@@ -102,7 +107,7 @@ class Writer:
             if np.all(values[2]) or not np.any(values[2]):
                 return Live(chosen)
         # Where every operand repeats along an axis, so does the result: compute it once.
-        arrays = [np.broadcast_to(getattr(value, "locations", value), shape) for value in values]
+        arrays = [np.broadcast_to(entries(value), shape) for value in values]
         for axis in range(len(shape)):
             if all(np.all(array == array.take([0], axis)) for array in arrays if array.size):
                 arrays = [array.take([0] if array.size else [], axis) for array in arrays]

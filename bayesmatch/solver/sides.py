@@ -66,7 +66,9 @@ def make_choices(side: Side) -> None:
     for i in range(side.expected.size):
         inputs = (side.utility[i], side.parameter[i], side.structure)
         outputs = (side.log_chance[i], side.sensitivity[i], side.diagonal[i])
-        side.expected[i] = _call_choose(side.choose, (*inputs, *outputs, side.left[i], side.right[i]))
+        side.expected[i] = _call_choose(
+            side.choose, (*inputs, *outputs, side.left[i], side.right[i])
+        )
 
 
 @compiled
@@ -176,7 +178,10 @@ def _extend(
     _scale(new, 1.0 / rest if rest > 0.0 else 0.0)
     for j in range(k):
         c, s = rotations[0, j], rotations[1, j]
-        column[j], column[j + 1] = c * column[j] + s * column[j + 1], c * column[j + 1] - s * column[j]
+        column[j], column[j + 1] = (
+            c * column[j] + s * column[j + 1],
+            c * column[j + 1] - s * column[j],
+        )
     length = math.hypot(column[k], rest)
     rotations[0, k], rotations[1, k], column[k] = column[k] / length, rest / length, length
     target[k], target[k + 1] = rotations[0, k] * target[k], -rotations[1, k] * target[k]

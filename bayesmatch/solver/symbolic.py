@@ -88,7 +88,10 @@ def solve_tensors(
     cells = rest[:-4]
     stacked = pt.stack(pt.broadcast_arrays(*cells)) if cells else np.empty((0, 1, 1))
     op = SolveMarkets(Method.of(frontier, heterogeneity, has_singles))
-    structure, start = structure_of(heterogeneity, X, Y), np.empty((1, 0)) if start is None else start
+    structure, start = (
+        structure_of(heterogeneity, X, Y),
+        np.empty((1, 0)) if start is None else start,
+    )
     return op(surplus, gap, stacked, *rest[-4:], structure, start)
 
 

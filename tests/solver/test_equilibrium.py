@@ -12,8 +12,30 @@ from pymc.logprob.utils import ParameterValueError
 
 import bayesmatch as bm
 
-FIELDS = ("couples", "single_men", "single_women")
-FRONTIERS = {"TU": lambda _: bm.TU(), "ETU": bm.ETU, "NTU": lambda _: bm.NTU(), "LTU": bm.LTU}
+RISK_AVERSE = "t + (exp(a * r) - 1) / a"
+
+
+def nested(men, women, X, Y):
+    return bm.NestedLogit(np.arange(Y) % 3, np.arange(X) // 2, men / 2.1, women / 2.1)
+
+
+def random_coefficients(men, women, X, Y):
+    return bm.RandomCoefficients(np.cos(np.arange(Y)), np.arange(X) / X, men, women, nodes=7)
+
+
+FAMILIES = {
+    "TU": (lambda _: bm.TU(), None),
+    "ETU": (bm.ETU, None),
+    "NTU": (lambda _: bm.NTU(), None),
+    "LTU": (bm.LTU, None),
+    "tax": (lambda p: bm.Tax([0.1 * p, p, 0.9], [p - 1, p]), None),
+    "tax on men": (lambda p: bm.Tax([0, p], [0], "men"), None),
+    "custom": (lambda p: bm.CustomFrontier(RISK_AVERSE, a=p), None),
+    "nested": (lambda _: bm.TU(), nested),
+    "nested ETU": (bm.ETU, nested),
+    "flexible LTU": (bm.LTU, lambda men, women, X, Y: bm.FlexibleLogit(men, women)),
+    "random ETU": (bm.ETU, random_coefficients),
+}
 
 
 def inputs(rng, X, Y, shared=False, level=0.0):
@@ -29,14 +51,16 @@ def inputs(rng, X, Y, shared=False, level=0.0):
     }
 
 
-def call(solver, family, values):
+def call(solver, family, values, shape):
+    frontier, tastes = FAMILIES[family]
+    sides = values["sigma_men"], values["sigma_women"]
     return solver(
         values["surplus"],
         values["men"],
         values["women"],
         gap=values["gap"],
-        frontier=FRONTIERS[family](values["parameter"]),
-        heterogeneity=bm.Logit(values["sigma_men"], values["sigma_women"]),
+        frontier=frontier(values["parameter"]),
+        heterogeneity=tastes(*sides, *shape) if tastes else bm.Logit(*sides),
     )
 
 
@@ -50,30 +74,38 @@ def score(result, keep=1.0):
 
 
 def gradients(family, values, mode="FAST_COMPILE", keep=1.0):
-    tensors = {name: pt.tensor(name, shape=(None,) * np.ndim(v)) for name, v in values.items()}
-    cost = score(call(bm.equilibrium, family, tensors), keep)
+    # Logit takes tensors of unknown shape. The other tastes must know the number of types.
+    shape, known = values["surplus"].shape, FAMILIES[family][1] is not None
+    tensors = {
+        name: pt.tensor(name, shape=np.shape(v) if known else (None,) * np.ndim(v))
+        for name, v in values.items()
+    }
+    cost = score(call(bm.equilibrium, family, tensors, shape), keep)
     wanted = pt.grad(cost, list(tensors.values()), disconnected_inputs="ignore")
     function = pytensor.function(
         list(tensors.values()), [cost, *wanted], mode=mode, on_unused_input="ignore"
     )
     value, *found = function(*values.values())
-    assert_allclose(value, score(call(bm.solve, family, values), keep), rtol=1e-12)
+    assert_allclose(value, score(call(bm.solve, family, values, shape), keep), rtol=1e-12)
     return dict(zip(values, found, strict=True))
 
 
 def expected(family, values, name, keep=1.0):
     return finite_differences(
-        lambda x: score(call(bm.solve, family, values | {name: x}), keep), values[name]
+        lambda x: score(call(bm.solve, family, values | {name: x}, values["surplus"].shape), keep),
+        values[name],
     )
 
 
-@pytest.mark.parametrize("family", FRONTIERS)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     ("X", "Y", "shared", "level"),
     [(3, 5, False, 0), (5, 2, False, 4), (4, 4, True, 0), (22, 20, True, -14)],
     ids=["wide", "tall", "scalars", "mostly single"],
 )
 def test_gradients_agree_with_finite_differences(family, X, Y, shared, level):
+    if X > 20 and family not in ("TU", "ETU", "NTU", "LTU"):
+        X, Y = 7, 6  # the large table is for IPFP's iterative adjoint
     values = inputs(np.random.default_rng(X), X, Y, shared, level)
     for name, found in gradients(family, values).items():
         wanted = expected(family, values, name)
@@ -82,22 +114,24 @@ def test_gradients_agree_with_finite_differences(family, X, Y, shared, level):
         )
 
 
-def test_gradients_pass_over_empty_types_and_impossible_cells():
+@pytest.mark.parametrize("family", ["ETU", "nested ETU", "flexible LTU", "random ETU"])
+def test_gradients_pass_over_empty_types_and_impossible_cells(family):
     values = inputs(np.random.default_rng(0), 4, 3)
     values["men"][0], values["surplus"][1, 1] = 0.0, -np.inf
-    found = gradients("ETU", values, keep=0.0)
+    found = gradients(family, values, keep=0.0)
     assert all(np.isfinite(gradient).all() for gradient in found.values())
     for name in values.keys() - {"men"}:
-        assert_allclose(found[name], expected("ETU", values, name, 0.0), rtol=1e-6, atol=1e-8)
+        assert_allclose(found[name], expected(family, values, name, 0.0), rtol=1e-6, atol=1e-8)
 
 
-def test_numba_compiles_both_ops_without_object_mode():
+@pytest.mark.parametrize("family", ["ETU", pytest.param("nested ETU", marks=pytest.mark.slow)])
+def test_numba_compiles_both_ops_without_object_mode(family):
     values = inputs(np.random.default_rng(1), 3, 3)
     values["surplus"] = values["surplus"].T  # not contiguous
     with warnings.catch_warnings():
         warnings.filterwarnings("error", message=".*object mode.*")
-        compiled = gradients("ETU", values, mode="NUMBA")
-    for name, wanted in gradients("ETU", values).items():
+        compiled = gradients(family, values, mode="NUMBA")
+    for name, wanted in gradients(family, values).items():
         assert_allclose(compiled[name], wanted, rtol=1e-10)
 
 

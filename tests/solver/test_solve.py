@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from published import EQUILIBRIA
-from random_markets import errors, hard_market
+from random_markets import assert_same, easy_market, errors, hard_market
 
 import bayesmatch as bm
 
@@ -14,22 +14,7 @@ seeds = st.integers(0, 2**32 - 1)
 quick = settings(max_examples=60, deadline=None, derandomize=True)
 
 
-def easy_market(seed, X=4, Y=3):
-    rng = np.random.default_rng(seed)
-    return {
-        "surplus": rng.normal(0, 2, (X, Y)),
-        "men": rng.uniform(1, 100, X),
-        "women": rng.uniform(1, 100, Y),
-        "gap": rng.normal(0, 1, (X, Y)),
-    }
-
-
-def assert_same(left, right, rtol=1e-10):
-    for field in FIELDS:
-        assert_allclose(getattr(left, field), getattr(right, field), rtol=rtol)
-
-
-@pytest.mark.parametrize("case", EQUILIBRIA[:8], ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", EQUILIBRIA, ids=lambda case: case["name"])
 def test_agrees_with_an_independent_solver(case):
     options = dict(case["frontier"])
     result = bm.solve(
@@ -37,7 +22,9 @@ def test_agrees_with_an_independent_solver(case):
         case["men"],
         case["women"],
         frontier=getattr(bm, options.pop("kind"))(**options),
-        heterogeneity=bm.Logit(case["sigma_men"], case["sigma_women"]),
+        heterogeneity=bm.NestedLogit(**case["nested"])
+        if "nested" in case
+        else bm.Logit(case["sigma_men"], case["sigma_women"]),
         gap=case["gap"],
     )
     for field in FIELDS:

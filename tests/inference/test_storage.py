@@ -1,0 +1,67 @@
+import json
+import os
+
+import h5py
+import pytest
+import xarray as xr
+from simulated import etu_fit, tu_fit
+
+import bayesmatch as bm
+from bayesmatch.compat import groups_of
+
+
+@pytest.fixture
+def saved(tmp_path):
+    etu_fit().save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_every_group_comes_back_whole(saved):
+    before, after = groups_of(etu_fit().idata), groups_of(bm.load(saved).idata)
+    assert before.keys() == after.keys()
+    for name in before:
+        xr.testing.assert_equal(before[name], after[name])
+    assert bm.load(saved).settings == etu_fit().settings
+
+
+@pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.999])
+def test_a_truncated_file_is_refused(saved, kept):
+    saved.write_bytes(saved.read_bytes()[: int(kept * saved.stat().st_size)])
+    with pytest.raises(bm.StorageError, match="cut short or damaged"):
+        bm.load(saved)
+
+
+def test_a_foreign_file_is_refused(tmp_path):
+    (tmp_path / "table.csv").write_text("man_age,woman_age\n")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    for name in ("table.csv", "other.nc"):
+        with pytest.raises(bm.StorageError, match="not a bayesmatch fit"):
+            bm.load(tmp_path / name)
+
+
+def test_a_newer_format_is_refused(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(bm.StorageError, match=r"newer release.*Upgrade"):
+        bm.load(saved)
+
+
+def test_loading_runs_no_code_from_the_file(saved, tmp_path):
+    marker = tmp_path / "ran"
+    with h5py.File(saved, "r+") as file:
+        file.attrs["specification"] = json.dumps({"surplus": f"I(open({str(marker)!r}, 'w'))"})
+    with pytest.raises(bm.StorageError, match="not one of the allowed functions"):
+        bm.load(saved)
+    assert not marker.exists()
+
+
+def test_a_failed_save_leaves_the_older_file_whole(saved, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(bm.StorageError, match=r"No space left.*untouched"):
+        tu_fit().save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
