@@ -53,5 +53,5 @@ def assert_recovers(fit, **truth):
     for name, value in truth.items():
         draws = fit.posterior[name]
         mean, sd = draws.mean(("chain", "draw")), draws.std(("chain", "draw"))
-        assert (abs(mean - value) < 4 * sd).all(), (name, mean.values, sd.values)
+        assert (abs(mean - value) < 4 * sd + 1e-12).all(), (name, mean.values, sd.values)
         assert (sd < 0.25 * np.abs(value).max()).all(), (name, sd.values)

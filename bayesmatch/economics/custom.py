@@ -140,20 +140,25 @@ def _trace(function: Any, names: tuple[str, ...]) -> str:
             "for each of its parameters, and use pytensor.tensor functions in place of math, max "
             "or if."
         ) from None
-    return _as_text(result)
+    return _as_text(result, {tensor: name for name, tensor in inputs.items()})
 
 
-def _as_text(variable: Any) -> str:
-    if variable.owner is None and variable.ndim == 0:
-        return f"({float(variable.data)!r})" if hasattr(variable, "data") else str(variable.name)
-    op = getattr(variable.owner, "op", "an array")
+def _as_text(variable: Any, known: Mapping[Any, str]) -> str:
+    if variable in known:
+        return known[variable]
+    if hasattr(variable, "data") and variable.ndim == 0:
+        return f"({float(variable.data)!r})"
+    op = getattr(variable.owner, "op", "an array or a tensor from outside")
+    parts = [_as_text(part, known) for part in getattr(variable.owner, "inputs", ())]
+    if hasattr(op, "inner_outputs"):  # an Op that wraps a graph of others
+        inner = dict(zip(variable.owner.op.inner_inputs, parts, strict=True))
+        return _as_text(op.inner_outputs[variable.index], inner)
     name = type(getattr(op, "scalar_op", op)).__name__.removeprefix("Scalar")
     if name not in (*_OPERATORS, *_FUNCTIONS, *_TEMPLATES):
         raise SpecificationError(
             f"psi uses {op}, which a frontier cannot hold. Use arithmetic, comparisons, switch and "
             f"{', '.join(_FUNCTIONS).lower()}, and pass any array as a parameter."
         )
-    parts = [_as_text(part) for part in variable.owner.inputs]
     if name in _OPERATORS:
         return f"({f' {_OPERATORS[name]} '.join(parts)})"
     return (

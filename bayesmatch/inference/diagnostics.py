@@ -15,6 +15,7 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.0025
 MAX_WIDTH_RATIO = 0.7
+UNDETERMINED = ": not determined by the data"
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,7 +136,7 @@ def undetermined(posterior: xr.Dataset, prior: xr.Dataset, links: dict[str, str]
         if wide.any():
             share = "" if wide.all() else f" for {wide.sum()} of its {wide.size} values"
             notes.append(
-                f"{name}: not determined by the data{share}. The posterior interval is "
+                f"{name}{UNDETERMINED}{share}. The posterior interval is "
                 f"{np.median(ratios[wide]):.0%} as wide as the prior's, so the estimate mostly "
                 "repeats the prior. More markets, with different sex ratios, would help."
             )

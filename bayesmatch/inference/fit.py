@@ -11,7 +11,7 @@ import xarray as xr
 from bayesmatch.compat import groups_of
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.inference.base import BayesianModel, Draws
-from bayesmatch.inference.diagnostics import Diagnostics, undetermined
+from bayesmatch.inference.diagnostics import UNDETERMINED, Diagnostics, undetermined
 from bayesmatch.inference.summaries import SAMPLE_DIMS, Table, describe
 
 
@@ -47,7 +47,10 @@ class Fit:
     @property
     def undetermined(self) -> list[str]:
         """A sentence for each of τ, the scales and their like that the data do not determine."""
-        return undetermined(self.posterior, groups_of(self.idata)["prior"], self.model.watched)
+        known = [note for note in self.model.notes if UNDETERMINED in note]
+        named = {word for note in known for word in note.partition(":")[0].split()}
+        rest = {name: link for name, link in self.model.watched.items() if name not in named}
+        return known + undetermined(self.posterior, groups_of(self.idata)["prior"], rest)
 
     def summary(self, var_names: str | Sequence[str] | None = None, *, prob: float = 0.9) -> Table:
         """A DataFrame of estimates, which prints with the diagnostics and the caveats.
@@ -60,7 +63,7 @@ class Fit:
             The probability inside the equal-tailed interval.
         """
         posterior, model = self.posterior, self.model
-        notes = self.undetermined + model.notes
+        notes = list(dict.fromkeys(self.undetermined + model.notes))
         if var_names is None:
             var_names = model.listed
             long = [

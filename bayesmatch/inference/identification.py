@@ -6,6 +6,7 @@ from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import NotIdentifiedError
+from bayesmatch.inference.diagnostics import UNDETERMINED
 from bayesmatch.inference.predictors import FromFormula, Predictor
 
 
@@ -69,7 +70,7 @@ def check(
     needed = 3 if GAP in estimated else 2
     if shapes and markets < needed and _is_free(surplus, market):
         notes.append(
-            f"{listed}: not determined by the data. The surplus is free in every cell, so it can "
+            f"{listed}{UNDETERMINED}. The surplus is free in every cell, so it can "
             f"fit the table whatever the value, and the posterior reflects the priors. This needs "
             f"{needed} or more markets with different sex ratios."
         )

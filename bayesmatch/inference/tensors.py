@@ -36,6 +36,7 @@ class Symbolic(Numeric):
         return self._shared[id(array)][1]
 
     def reshape(self, value: Any, axes: int, shape: tuple[int, ...]) -> Any:
+        shape = (*value.type.shape[: max(value.ndim - axes, 0)], *shape)
         return value if value.type.shape == shape else value.reshape(shape)
 
     def apply(self, matrix: np.ndarray, value: Any) -> Any:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
 from bayesmatch import expressions
 from bayesmatch.economics.custom import Psi
@@ -21,7 +22,7 @@ def distance_from(psi: Psi) -> Callable[..., None]:
     height = expressions.evaluate(psi.text, tensors, functions)
     outputs = pt.stack([height, *pt.grad(height.sum(), list(tensors.values()))])
     rows = pt.dmatrix("rows")
-    outputs = pytensor.graph_replace(outputs, {x: rows[k] for k, x in enumerate(tensors.values())})
+    outputs = graph_replace(outputs, {x: rows[k] for k, x in enumerate(tensors.values())})
     evaluate = pytensor.function([rows], [outputs], mode="NUMBA").vm.jit_fn
 
     def distance(

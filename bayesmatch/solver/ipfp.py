@@ -159,7 +159,7 @@ def clear_market(table: Table, log_single: np.ndarray) -> int:
         for i in range(types):
             shift[i] += min(max(step[i], -1e3), 1e3)
             log_single[i] = anchor[i] + shift[i]
-            moved = max(moved, abs(step[i]))
+            moved = max(moved, abs(shift[i]))
     return STEP_LIMIT
 
 

@@ -30,11 +30,11 @@ def solve_jacobian(
             men_room = min(men_room, slack[i] * inverse[i])
         else:
             women_room = min(women_room, slack[i] * inverse[i])
-    # The slowest error shrinks by at least this share a sweep, so a small change can hide it.
-    tolerance *= min(1.0, 10.0 * max(men_room, women_room))
+    # The slowest error may shrink by only this share a sweep, and then small changes hide it.
+    room = max(men_room, women_room)
     v = np.zeros(men + women)
     upper, lower = (table.by_men, table.by_women) if transposed else (table.by_women, table.by_men)
-    if _alternate(upper, lower, inverse, right, tolerance, v):
+    if room > 1e-3 and _alternate(upper, lower, inverse, right, tolerance, v):
         return v
     if women <= men:
         own, other, large, small = table.by_men, table.by_women, slice(0, men), slice(men, v.size)

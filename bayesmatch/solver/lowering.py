@@ -10,8 +10,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
-from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.traversal import toposort
 
 from bayesmatch.solver import tape
 from bayesmatch.solver.ops import KernelOp
@@ -44,19 +45,27 @@ _ZERO, _ONE = np.array(0.0), np.array(1.0)
 def lower(point: Any, value: Any, gradient: Any, data: Mapping[str, np.ndarray]) -> Program:
     """The tape of a scalar and its gradient in one vector. `data` has the shared variables."""
     writer = Writer(point.type.shape[0])
-    known: dict[Any, Any] = {point: writer.point}
+    return writer.finish(*_follow(writer, [value, gradient], {point: writer.point}, data))
 
+
+def _follow(
+    writer: Writer, outputs: Sequence[Any], known: dict[Any, Any], data: Mapping[str, np.ndarray]
+) -> list[Any]:
     def look_up(variable: Any) -> Any:
         if variable in known:
             return known[variable]
         return variable.data if isinstance(variable, Constant) else data[variable.name]
 
-    graph = FunctionGraph(outputs=[value, gradient], clone=False)
-    for node in graph.toposort():
-        with np.errstate(all="ignore"):
-            results = _lower(writer, node, [look_up(variable) for variable in node.inputs])
+    for node in toposort(outputs):
+        inputs = [look_up(variable) for variable in node.inputs]
+        if isinstance(node.op, OpFromGraph):
+            inner = dict(zip(node.op.inner_inputs, inputs, strict=True))
+            results: Sequence[Any] = _follow(writer, node.op.inner_outputs, inner, data)
+        else:
+            with np.errstate(all="ignore"):
+                results = _lower(writer, node, inputs)
         known.update(zip(node.outputs, results, strict=True))
-    return writer.finish(look_up(value), look_up(gradient))
+    return [look_up(variable) for variable in outputs]
 
 
 def _perform(node: Any, inputs: Sequence[Any], op: Any = None) -> list[Any]:

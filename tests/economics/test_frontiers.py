@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from random_markets import assert_same, easy_market
 
 import bayesmatch as bm
+from bayesmatch import expressions
 
 quick = settings(max_examples=30, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32 - 1)
@@ -64,6 +65,12 @@ def test_a_frontier_need_not_be_convex(seed):
     t, r = net_utilities(result, market)
     assert_allclose(t + 0.05 * r + 3 * np.tanh(2 * r), 0, atol=1e-9)
     assert_allclose(result.single_men + result.couples.sum(1), market["men"], 1e-10)
+
+
+def test_a_python_function_is_kept_as_text():
+    frontier = bm.CustomFrontier(lambda t, r: pt.logaddexp(t, 2 * r) - pt.sigmoid(-r))
+    found = expressions.evaluate(frontier.psi, {"t": 0.3, "r": -0.2})
+    assert_allclose(found, np.logaddexp(0.3, -0.4) - 1 / (1 + np.exp(-0.2)), rtol=1e-7)
 
 
 def test_a_frontier_that_falls_only_at_some_parameters_fails_there():

@@ -50,7 +50,13 @@ def test_estimated_margins_give_the_posterior_of_a_multinomial_with_free_singles
 
     def log_posterior(values):
         prior = wide.scipy.logpdf(values[..., :4]).sum(axis=-1)
-        return special.log_softmax(values @ design.T, axis=-1) @ counts + prior
+        logs = special.log_softmax(values @ design.T, axis=-1)
+        # The package's prior is flat in the log margins, so the log singles need its Jacobian.
+        members = np.vstack([np.eye(6)[x] + np.eye(6)[3 + y], np.eye(6)])
+        pulls = members / members.sum(axis=1, keepdims=True)
+        slopes = np.einsum("...h,hi,hj->...ij", np.exp(logs), members, pulls, optimize=True)
+        volume = np.linalg.slogdet(slopes / slopes.sum(axis=-1, keepdims=True))[1]
+        return logs @ counts + prior + volume
 
     mode = optimize.minimize(lambda values: -log_posterior(values), np.zeros(9)).x
     chances = special.softmax(design @ mode)
@@ -115,7 +121,8 @@ def test_a_random_cell_term_mends_a_misfit_and_carries_into_counterfactuals():
     assert bm.check(plain.fit(**QUICK)).p_value < 0.01 < bm.check(mended).p_value
     assert_recovers(mended, surplus_cells_sd=0.4)
     doubled = bm.counterfactual(mended, scale_men=2, scale_women=2, draws=50).scenario
-    assert_allclose(doubled["couples"].mean(("chain", "draw")), 2 * plain.market.couples, 0.15)
+    errors = doubled["couples"].mean(("chain", "draw")) / 2 - plain.market.couples
+    assert (abs(errors) < 2 * np.sqrt(plain.market.couples)).all()
 
 
 def test_a_users_function_recovers_its_parameters():
