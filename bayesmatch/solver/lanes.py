@@ -48,8 +48,13 @@ def _entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(data, [values[1]])
 
 
+def _stored(context: Any, signature: Any) -> Any:
+    return ir.VectorType(context.get_value_type(signature.args[0].dtype), WIDTH)
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.bitcast(_entry(context, builder, signature, values), _FLOATS.as_pointer())
+    entry = _entry(context, builder, signature, values)
+    return builder.bitcast(entry, _stored(context, signature).as_pointer())
 
 
 def _spread(builder: Any, value: Any) -> Any:
@@ -66,10 +71,11 @@ def _multiply_add(builder: Any, *values: Any) -> Any:
 
 @intrinsic
 def load(typing_context: Any, array: Any, position: Any) -> Any:
-    """The floats from a flat position onwards."""
+    """The floats from a flat position onwards, widened if they are in single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=8)
+        lanes = builder.load(_address(context, builder, signature, values), align=4)
+        return lanes if lanes.type == _FLOATS else builder.fpext(lanes, _FLOATS)
 
     return _LANES(array, numba.intp), generate
 
@@ -79,7 +85,9 @@ def save(typing_context: Any, array: Any, position: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
+        kind = _stored(context, signature)
+        lanes = values[2] if kind == _FLOATS else builder.fptrunc(values[2], kind)
+        builder.store(lanes, _address(context, builder, signature, values), align=4)
         return context.get_dummy_value()
 
     return numba.void(array, numba.intp, _LANES), generate

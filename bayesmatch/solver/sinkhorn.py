@@ -21,16 +21,17 @@ import numpy as np
 from bayesmatch.economics.gaussian import unexplained
 from bayesmatch.elementary import compiled, exp
 from bayesmatch.solver.native import Kernel, floats, given
-from bayesmatch.solver.sweeps import Pairs, lay_out, matching, moments, sweep
+from bayesmatch.solver.sweeps import ROUNDING, Pairs, lay_out, matching, moments, sweep
 from bayesmatch.solver.tape import store
 
 MOMENTS, MATCHING = 1, 2
 LARGEST_AFFINITY = 1e6
 
 _MEMORY = 8  # past sweeps that Anderson's method combines
-_DRIFT = 100.0  # how far b may move before the exponentials are taken again
+_DRIFT = 20.0  # how far b may move before the exponentials are taken again
 _LONGEST_STEP = 4.0  # in sweeps: how far the Gaussian market is trusted
-_ROUNDING = 1e-13
+_CACHED_PAIRS = 250_000  # fewer stay near the processor even in double precision
+_NOISE = 1e-13  # in W, relatively
 
 _unexplained = compiled(unexplained)
 
@@ -140,25 +141,26 @@ def _anderson(
     products, factor = np.empty((_MEMORY, _MEMORY)), np.empty((_MEMORY, _MEMORY))
     plain, target, residual = np.zeros(size), np.zeros(size), np.zeros(size)
     step, mix = np.empty(size), np.empty(_MEMORY)
-    roots, best, stored = np.sqrt(state.women), np.inf, -1
+    _, women, excess = state
+    roots, best, stored = np.sqrt(women), np.inf, -1
     for count in range(1, limit + 1):
         gain, error = _evaluate(state, b)
         if error <= tolerance:
             return gain, count
-        if not gain <= best + _ROUNDING * (1 + abs(best)):
+        if not gain <= best + _NOISE * (1 + abs(best)):
             store(plain, b)
             best, stored = np.inf, 0
             continue
-        store(state.excess, step)
+        store(excess, step)
         for k in range(len(slow)):
             along = 0.0
             for j in range(size):
-                along += slow[k, j] * state.women[j] * state.excess[j]
+                along += slow[k, j] * women[j] * excess[j]
             for j in range(size):
                 step[j] += along * slow[k, j]
         best, slot = gain, max(stored, 0) % _MEMORY
         for j in range(size):
-            plain[j], b[j] = b[j] + state.excess[j], b[j] + step[j]
+            plain[j], b[j] = b[j] + excess[j], b[j] + step[j]
             moves[slot, j], target[j] = b[j] - target[j], b[j]
             changes[slot, j], residual[j] = roots[j] * step[j] - residual[j], roots[j] * step[j]
         stored += 1
@@ -218,7 +220,7 @@ def _newton(state: _State, b: np.ndarray, tolerance: float) -> tuple[float, int]
             for j in range(b.size):
                 trial[j] = b[j] + step[j] * 0.5**halvings
             sweeps += 1
-            if _evaluate(state, trial)[0] <= gain + _ROUNDING * (1 + abs(gain)):
+            if _evaluate(state, trial)[0] <= gain + _NOISE * (1 + abs(gain)):
                 store(trial, b)
                 break
         trust = max(trust * 2.0 ** (halvings - 1), 1e-4)
@@ -265,14 +267,17 @@ def _solve(
     a, b, nothing = np.zeros(men.size), np.zeros(women.size), np.zeros(affinity.shape)
     if not is_moderate(affinity):
         return np.inf, nothing, a, b, nothing, 0
-    pairs = lay_out(np.dot(x, affinity), y, men)
+    tastes, single = (
+        np.dot(x, affinity),
+        tolerance > 2 * ROUNDING and a.size * b.size > _CACHED_PAIRS,
+    )
+    pairs = lay_out(tastes, y, men, single)
     state = _State(pairs, women, np.empty(b.size))
     slow = _predict(affinity, y, offset, b)
-    for j in range(b.size):
-        pairs.shift[j] = np.inf  # so that the first sweep forms the kernel
-    gain, sweeps = _anderson(state, b, slow, tolerance, 60 + b.size // 4)
+    gain, sweeps = _anderson(state, b, slow, tolerance - single * ROUNDING, 60 + b.size // 4)
     if gain == np.inf:
-        gain, more = _anneal(state, b, tolerance)
+        pairs = lay_out(tastes, y, men, np.bool_(False))
+        gain, more = _anneal(_State(pairs, women, state.excess), b, tolerance)
         sweeps += more
     if gain == np.inf:
         return gain, nothing, a, b, nothing, sweeps

@@ -2,6 +2,9 @@
 
 Each works on tiles of four men by `WIDTH` women. Tiles are stored one after another, so that a
 pass reads memory in order. The sides are padded to whole tiles with people whose share is zero.
+
+A large market's passes wait on memory, so its kernel may be stored in single precision. All the
+arithmetic is still in double precision, and each entry is off by less than `ROUNDING`.
 """
 
 import math
@@ -23,10 +26,14 @@ from bayesmatch.solver.lanes import (
     total,
 )
 
+ROUNDING = 2.0**-24
+
 _LOG2_E = 1 / math.log(2)
 _DEPTH = 16  # men whose rows are read together for the moments
 
-_inlined = numba.njit(**OPTIONS, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# These functions allocate nothing, so they need not count references to their many arrays.
+_OPTIONS = OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_bare, _inlined = numba.njit(**_OPTIONS), numba.njit(**_OPTIONS, forceinline=True)
 
 
 class Pairs(NamedTuple):
@@ -36,6 +43,7 @@ class Pairs(NamedTuple):
     traits: np.ndarray  # y, shape (women / WIDTH, attributes, WIDTH)
     men: np.ndarray
     kernel: np.ndarray  # shape (men / 4, women / WIDTH, 4, WIDTH)
+    rounded: np.ndarray  # the same in single precision; one of the two is empty
     row_shift: np.ndarray
     shift: np.ndarray
     scaling: np.ndarray  # each woman's share times exp(shift − b)
@@ -54,15 +62,17 @@ def _pack(matrix: np.ndarray, group: int, factor: float) -> np.ndarray:
 
 
 @compiled
-def lay_out(tastes: np.ndarray, y: np.ndarray, men: np.ndarray) -> Pairs:
+def lay_out(tastes: np.ndarray, y: np.ndarray, men: np.ndarray, single: bool) -> Pairs:
     """Packed copies of x'A, y and the men's shares, with room for the rest."""
     tastes, traits = _pack(tastes, 4, _LOG2_E), _pack(y, WIDTH, 1.0)
-    rows, columns = np.zeros((3, 4 * len(tastes))), np.zeros((3, WIDTH * len(traits)))
+    rows, columns = np.zeros((3, 4 * len(tastes))), np.zeros((2, WIDTH * len(traits)))
     for i in range(men.size):
         rows[0, i] = men[i]
-    kernel = np.empty((len(tastes), len(traits), 4, WIDTH))
+    shift = np.full(columns.shape[1], np.inf)  # far from any b, and so the kernel must be formed
+    kernel = np.empty((0 if single else len(tastes), len(traits), 4, WIDTH))
+    rounded = np.empty((len(tastes) if single else 0, len(traits), 4, WIDTH), np.float32)
     return Pairs(
-        tastes, traits, rows[0], kernel, rows[1], columns[0], columns[1], rows[2], columns[2]
+        tastes, traits, rows[0], kernel, rounded, rows[1], shift, columns[0], rows[2], columns[1]
     )
 
 
@@ -84,16 +94,16 @@ def _save_tile(array: np.ndarray, at: int, tile: Any) -> None:
     save(array, at + 3 * WIDTH, tile[3])
 
 
-@compiled
-def _form_rows(pairs: Pairs, i: int) -> None:
+@_bare
+def _form_rows(pairs: Pairs, kernel: np.ndarray, i: int) -> None:
     """Take the exponentials of four rows."""
-    tastes, traits, kernel = pairs.tastes, pairs.traits, pairs.kernel
+    tastes, traits, own = pairs.tastes, pairs.traits, pairs.row_shift
     size, women = traits.shape[1], pairs.shift.size
-    own = -_LOG2_E * pairs.row_shift[i : i + 4]
+    o0, o1 = spread(-_LOG2_E * own[i]), spread(-_LOG2_E * own[i + 1])
+    o2, o3 = spread(-_LOG2_E * own[i + 2]), spread(-_LOG2_E * own[i + 3])
     for j in range(0, women, WIDTH):
         shift = multiply_add(load(pairs.shift, j), spread(-_LOG2_E), spread(0.0))
-        s0, s1 = add(shift, repeat(own, 0)), add(shift, repeat(own, 1))
-        s2, s3 = add(shift, repeat(own, 2)), add(shift, repeat(own, 3))
+        s0, s1, s2, s3 = add(shift, o0), add(shift, o1), add(shift, o2), add(shift, o3)
         for k in range(size):
             trait, at = load(traits, j * size + WIDTH * k), i * size + 4 * k
             s0 = multiply_add(repeat(tastes, at), trait, s0)
@@ -103,10 +113,10 @@ def _form_rows(pairs: Pairs, i: int) -> None:
         _save_tile(kernel, i * women + 4 * j, exp2((s0, s1, s2, s3)))
 
 
-@compiled
-def _sum_rows(pairs: Pairs, i: int, done: int) -> None:
+@_bare
+def _sum_rows(pairs: Pairs, kernel: np.ndarray, i: int, done: int) -> None:
     """Sum four rows, while the four from `done`, if any, are added to the columns' sums."""
-    kernel, men, sums, women = pairs.kernel, pairs.men, pairs.row_sums, pairs.shift.size
+    men, sums, women = pairs.men, pairs.row_sums, pairs.shift.size
     w0 = w1 = w2 = w3 = s0 = s1 = s2 = s3 = spread(0.0)
     if done >= 0:
         w0, w1 = spread(men[done] / sums[done]), spread(men[done + 1] / sums[done + 1])
@@ -121,12 +131,12 @@ def _sum_rows(pairs: Pairs, i: int, done: int) -> None:
     sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = total(s0), total(s1), total(s2), total(s3)
 
 
-@compiled
+@_bare
 def _rescale(pairs: Pairs, first: int, women: int) -> bool:
     """Shift those of four rows whose sums are extreme to a largest entry of 1; say if any was."""
     changed = False
     for i in range(first, first + 4):
-        if not 1e-30 < pairs.row_sums[i] < 1e30:
+        if not 1e-10 < pairs.row_sums[i] < 1e10:
             changed, largest = True, -np.inf
             for j in range(women):
                 surplus = 0.0
@@ -138,22 +148,30 @@ def _rescale(pairs: Pairs, first: int, women: int) -> bool:
     return changed
 
 
-@compiled
-def sweep(pairs: Pairs, women: int, fresh: bool) -> None:
-    """Fill in the sums of rows and of columns, in one pass. If `fresh`, form the kernel too."""
+@_bare
+def _sweep(pairs: Pairs, kernel: np.ndarray, women: int, fresh: bool) -> None:
     for j in range(pairs.column_sums.size):
         pairs.column_sums[j] = 0.0
     for i in range(0, pairs.men.size, 4):
         if fresh:
-            _form_rows(pairs, i)
-        _sum_rows(pairs, i, i - 4)
+            _form_rows(pairs, kernel, i)
+        _sum_rows(pairs, kernel, i, i - 4)
         if fresh and _rescale(pairs, i, women):
-            _form_rows(pairs, i)
-            _sum_rows(pairs, i, -4)
-    _sum_rows(pairs, pairs.men.size - 4, pairs.men.size - 4)
+            _form_rows(pairs, kernel, i)
+            _sum_rows(pairs, kernel, i, -4)
+    _sum_rows(pairs, kernel, pairs.men.size - 4, pairs.men.size - 4)
 
 
-@compiled
+@_bare
+def sweep(pairs: Pairs, women: int, fresh: bool) -> None:
+    """Fill in the sums of rows and of columns, in one pass. If `fresh`, form the kernel too."""
+    if pairs.rounded.size:
+        _sweep(pairs, pairs.rounded, women, fresh)
+    else:
+        _sweep(pairs, pairs.kernel, women, fresh)
+
+
+@_bare
 def _add_husbands(kernel: Any, weighted: Any, sums: Any, first: int, last: int) -> None:
     """To each woman's sums of five attributes, add those of the men from `first` to `last`."""
     women = kernel.shape[1] * WIDTH
@@ -182,8 +200,12 @@ def moments(pairs: Pairs, x: np.ndarray, y: np.ndarray) -> np.ndarray:
             weighted[k // 5, i, k % 5] = x[i, k] * weight
     sums = np.zeros((len(weighted), len(pairs.traits), 5, WIDTH))
     for first in range(0, men, _DEPTH):
+        last = min(first + _DEPTH, men)
         for k in range(len(weighted)):
-            _add_husbands(pairs.kernel, weighted[k], sums[k], first, min(first + _DEPTH, men))
+            if pairs.rounded.size:
+                _add_husbands(pairs.rounded, weighted[k], sums[k], first, last)
+            else:
+                _add_husbands(pairs.kernel, weighted[k], sums[k], first, last)
     husbands = np.empty((size, len(y)))
     for k in range(size):
         for j in range(len(y)):
@@ -198,6 +220,7 @@ def matching(pairs: Pairs, men: int, women: int) -> np.ndarray:
     for i in range(men):
         weight = pairs.men[i] / pairs.row_sums[i]
         for j in range(women):
-            entry = pairs.kernel[i // 4, j // WIDTH, i % 4, j % WIDTH]
+            at = (i // 4, j // WIDTH, i % 4, j % WIDTH)
+            entry = pairs.rounded[at] if pairs.rounded.size else pairs.kernel[at]
             shares[i, j] = weight * entry * pairs.scaling[j]
     return shares
