@@ -13,6 +13,7 @@ from typing import Any, Literal
 import jinja2
 import matplotlib.pyplot as plt
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from bayesmatch.errors import BayesmatchError, BayesmatchWarning
@@ -58,11 +59,14 @@ class Section:
     ----------
     tables : list of (str, DataFrame)
         Its results in full precision, each with the name of the CSV file that it goes into.
+    findings : list of str
+        Sentences that the overview repeats.
     """
 
     title: str
     blocks: list[Block] = field(default_factory=list)
     tables: list[tuple[str, pd.DataFrame]] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
 
     def say(self, *paragraphs: str) -> None:
         """Add paragraphs."""
@@ -98,7 +102,9 @@ class Section:
         """Add a figure, and close it."""
         stream = io.BytesIO()
         try:
-            figure.savefig(stream, format="png", dpi=_DPI, metadata={"Software": None})
+            figure.set_dpi(_DPI)
+            # savefig would lay the figure out twice, which is most of the cost.
+            FigureCanvasAgg(figure).print_png(stream, metadata={"Software": None})
         finally:
             plt.close(figure)
         content = base64.b64encode(stream.getvalue()).decode(), round(88 * figure.get_figwidth())

@@ -122,7 +122,8 @@ def _(model: Model, fit: Fit, name: str, section: Section) -> None:
 
 def describe_comparison(fits: Mapping[str, Fit]) -> Section:
     """The ranking of the models within each group that was fitted to the same sample."""
-    section, samples = Section("Comparison"), {}  # type: Section, dict[str, dict[str, Fit]]
+    section = Section("Comparison")
+    samples: dict[str, dict[str, Fit]] = {}
     for name, fit in fits.items():
         samples.setdefault(fit.model.fingerprint, {})[name] = fit
     section.say(
@@ -138,6 +139,7 @@ def describe_comparison(fits: Mapping[str, Fit]) -> Section:
         with section.attempt(f"The comparison of {', '.join(group)}"):
             table = compare(group)
             section.say(*table.heading)
+            section.findings += table.heading
             section.table(table.rename_axis("model"))
             _file(section, "comparison", table.rename_axis("model").assign(best=table.index[0]))
             section.picture(
@@ -197,9 +199,10 @@ def _details(totals: Counterfactual, arguments: Mapping[str, Any], section: Sect
 
 def describe_outcome(fits: Mapping[str, Fit | Exception], others: Sequence[Section]) -> Section:
     """Each fit's diagnostics, and everything in the other sections that a reader must not miss."""
-    section, rows = Section("Overview"), {}
+    section = Section("Overview")
+    rows: dict[str, dict[str, Any]] = {}
     for name, fit in fits.items():
-        rows[name] = {"status": "FAILED"}  # type: dict[str, Any]
+        rows[name] = {"status": "FAILED"}
         if isinstance(fit, Fit):
             found = fit.diagnostics
             rows[name] = {
@@ -213,8 +216,9 @@ def describe_outcome(fits: Mapping[str, Fit | Exception], others: Sequence[Secti
     _file(section, "diagnostics", table)
     section.table(table.iloc[:, :5])
     section.say("r_hat is the largest over the parameters, and ess_bulk the smallest.")
+    section.blocks += [b for other in others for b in other.blocks if b.kind == "failure"]
+    section.say(*(finding for other in others for finding in other.findings))
     for other in others:
-        section.blocks += [block for block in other.blocks if block.kind == "failure"]
         section.warn(*(f"{other.title}: {text}" for text in other.flagged("warning")))
     return section
 

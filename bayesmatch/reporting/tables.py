@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,32 +16,33 @@ from bayesmatch.inference.grid import DIMS
 from bayesmatch.inference.storage import replacing
 from bayesmatch.inference.summaries import SAMPLE_DIMS, interval
 
+ROUNDING = 1e-10
+"""A change below this share of its outcome is rounding error, as in `Counterfactual.summary`."""
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def changes(result: Counterfactual, names: Iterable[Any]) -> xr.Dataset:
-    """The changes in these outcomes, without the rounding error that an exact zero leaves."""
-    change, baseline = result.change[list(names)], result.baseline
-    # Utilities pass through zero, so their rounding error is measured against 1.
-    size = abs(baseline[list(change)]).clip(min=1.0)
-    return change.where(~((abs(change) <= 1e-10 * size) & np.isfinite(size)), 0.0)
-
-
 def counterfactual_table(result: Counterfactual, prob: float = 0.9) -> pd.DataFrame:
     """A row for each entry of each outcome, with the columns of `Counterfactual.summary`."""
-    change = changes(result, result.baseline)
+    change = result.change
     with np.errstate(invalid="ignore"):
-        columns = {
+        means = {
             "baseline": result.baseline.mean(SAMPLE_DIMS, skipna=False),
             "scenario": result.scenario.mean(SAMPLE_DIMS, skipna=False),
+        }
+        statistics = {
             "change": change.mean(SAMPLE_DIMS, skipna=False),
             "sd": change.std(SAMPLE_DIMS, skipna=False, ddof=1),
         } | {
             name: change.quantile(q, SAMPLE_DIMS, skipna=False).drop_vars("quantile")
             for name, q in interval(prob).items()
         }
-    return _long(columns, "outcome")
+    table = _long(means | statistics, "outcome")
+    noise = (
+        table[list(statistics)].abs().le(ROUNDING * table[list(means)].abs().min(axis=1), axis=0)
+    )
+    table[list(statistics)] = table[list(statistics)].mask(noise, 0.0)
+    return table
 
 
 def check_table(check: Check) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from bayesmatch._version import __version__
 from bayesmatch.inference.fit import Fit
@@ -35,9 +36,10 @@ def run_study(path: Path, out: Path, jobs: int = 1, scheduler: str | None = None
         fits = _fit(study, folder, executor, saving)
 
     body = []
-    for section in _analyse(study, fits):
-        print(section, end="\n\n", flush=True)
-        body.append(section)
+    with threadpool_limits(1):  # the matrices are small, and BLAS threads would only spin
+        for section in _analyse(study, fits):
+            print(section, end="\n\n", flush=True)
+            body.append(section)
     overview = sections.describe_outcome(fits, [data, saving, *body])
     overview.say(
         f"Run on {datetime.now().astimezone():%Y-%m-%d %H:%M %Z}, by bayesmatch {__version__}."

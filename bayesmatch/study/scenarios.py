@@ -39,7 +39,7 @@ def read_arguments(table: Mapping[str, Any], folder: Path, where: str) -> dict[s
             if key in table:
                 arguments[key] = decode_family(table[key], base, f"{where}.{key}")
         for key in table.keys() & {"by", "var_names"}:
-            arguments[key] = texts(table[key], key)  # type: ignore[assignment]
+            arguments[key] = texts(table[key], key)
         if not isinstance(table.get("scale_parameters", {}), Mapping):
             raise SpecificationError("scale_parameters must be a table, as in { tau = 2 }.")
         if not table.keys() & _CHANGES:

@@ -23,7 +23,7 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Any]:
         context = multiprocessing.get_context("spawn")
         # Ctrl-C reaches every process of a terminal. The command answers it, and ends the workers.
         quiet = (signal.SIGINT, signal.SIG_IGN)
-        with ProcessPoolExecutor(jobs, context, signal.signal, quiet) as pool:  # type: ignore[call-overload]
+        with ProcessPoolExecutor(jobs, context, signal.signal, quiet) as pool:
             yield pool
     else:
         yield None

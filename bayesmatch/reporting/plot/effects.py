@@ -13,9 +13,10 @@ from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.outcomes import outcomes
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.inference.fit import Fit
+from bayesmatch.inference.summaries import SAMPLE_DIMS
 from bayesmatch.reporting.plot import canvas
 from bayesmatch.reporting.plot.canvas import GREY
-from bayesmatch.reporting.tables import changes
+from bayesmatch.reporting.tables import ROUNDING
 
 _HEADLINE = ("marriage_rate_men", "marriage_rate_women", "utility_men", "utility_women")
 
@@ -90,9 +91,12 @@ def counterfactual(
     for name in names:
         if name not in known:
             raise SpecificationError(f"The result has no outcome {name!r}. {suggest(name, known)}")
-    data, note = canvas.choose_markets(changes(result, names), markets)
+    data, note = canvas.choose_markets(result.change[names], markets)
     several = result.baseline.sizes["market"] > 1
     ends = {name: canvas.quantiles(data[name], prob) for name in names}
+    for name, array in ends.items():
+        size = abs(result.baseline[name].mean(SAMPLE_DIMS)).sel(market=data["market"])
+        ends[name] = array.where(~(abs(array) < ROUNDING * size), 0.0)
     maps = [name for name in names if {"man", "woman"} <= set(ends[name].dims)]
     title = f"Scenario: {result.description}\nMedian changes and {prob:.0%} intervals"
     title += "; dots mark cells whose interval includes zero" * bool(maps)

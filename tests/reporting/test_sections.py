@@ -1,0 +1,34 @@
+"""Sections cope with every kind of market, and keep going when a step fails."""
+
+import matplotlib.pyplot as plt
+
+from bayesmatch.errors import ConvergenceError, warn
+from bayesmatch.reporting import sections
+from bayesmatch.reporting.document import Section
+
+
+def test_a_step_leaves_its_warnings_and_its_error_in_the_section():
+    section = Section("Checks")
+    with section.attempt("The check"):
+        warn("Too few draws.")
+        raise ConvergenceError("No equilibrium.")
+    assert section.flagged("failure") == ["The check failed. No equilibrium."]
+    assert section.flagged("warning") == ["Too few draws."]
+    overview = sections.describe_outcome({"m": ValueError()}, [section])
+    assert "FAILURE: The check failed" in str(overview)
+    assert "WARNING: Checks: Too few draws." in str(overview)
+
+
+def test_couples_only(couples_only):
+    model = sections.describe_model("m", couples_only.model, couples_only)
+    arguments = {"shift_surplus": "man_age == woman_age"}
+    scenario = sections.describe_counterfactual("c", arguments, {"m": couples_only})
+    assert not model.flagged("failure") + scenario.flagged("failure")
+    assert len(dict(scenario.tables)["counterfactual_details"].query("outcome == 'couples'")) == 72
+    assert not plt.get_fignums()
+
+
+def test_fits_of_different_samples_are_not_ranked(couples_only, large):
+    section = sections.describe_comparison({"a": couples_only, "b": large})
+    assert "a is not ranked" in str(section)
+    assert not section.tables
