@@ -1,18 +1,22 @@
 """Solve the equilibrium again under a scenario, at each posterior draw."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, singledispatch
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmatch.analysis import affinity_world
+from bayesmatch.analysis.affinity_scenario import AffinityScenario
 from bayesmatch.analysis.grouping import By
-from bayesmatch.analysis.outcomes import choose, collect
+from bayesmatch.analysis.outcomes import OUTCOMES, choose, collect
 from bayesmatch.analysis.scenario import Scenario
 from bayesmatch.analysis.world import World
 from bayesmatch.errors import SpecificationError
+from bayesmatch.inference.affinity import AffinityModel
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.summaries import Table, describe
 
@@ -40,7 +44,10 @@ class Counterfactual:
     ) -> None:
         self.worlds, self._compute, self._by = worlds, compute, by
         self.description, self.notes = description, list(notes)
-        self.baseline, self.scenario = (compute(world, by) for world in worlds)
+        before, after = (compute(world, by) for world in worlds)
+        # A scenario may change which measures are defined, as when it ends transfers.
+        self.baseline = before.drop_vars(before.keys() - after.keys())
+        self.scenario = after.drop_vars(after.keys() - before.keys())
 
     @cached_property
     def change(self) -> xr.Dataset:
@@ -94,6 +101,8 @@ def counterfactual(
     frontier: Any = None,
     heterogeneity: Any = None,
     scale_parameters: Mapping[str, Any] | None = None,
+    shift_affinity: Any = None,
+    set_attributes: Mapping[str, Any] | None = None,
     var_names: str | Sequence[str] | None = None,
     by: By | None = None,
     draws: int | None = None,
@@ -110,7 +119,8 @@ def counterfactual(
         Multiply the number of people of each type.
     populations : Market or label
         Take the people from another market, or from one of the fit's. New types get the surplus
-        that the formula gives them, with its transforms frozen as they were at the fit.
+        that the formula gives them, with its transforms frozen as they were at the fit. For an
+        affinity fit, another table of couples.
     shift_surplus, shift_gap
         Add to the joint surplus, or to the gap α − γ. Moving s from husbands to wives before
         they bargain is ``shift_gap=-2 * s``.
@@ -121,6 +131,12 @@ def counterfactual(
         ``ETU(tau=5)``.
     scale_parameters : dict
         Multiply parameters by name, draw by draw, as in ``{"tau": 2, "sigma_men": 0.5}``.
+        An affinity fit has ``"affinity"``, whose factor is given like `shift_affinity`.
+    shift_affinity : float, matrix or dict
+        Add to an affinity fit's matrix, or to entries, as in ``{"man_age, woman_age": 0.2}``.
+    set_attributes : dict
+        Give an affinity fit's people new attributes, as in ``{"man_age": "minimum(man_age, 50)"}``.
+        The surplus keeps the fit's means and standard deviations, and `by` the old attributes.
     var_names, by, draws
         As in `outcomes`.
 
@@ -132,27 +148,57 @@ def counterfactual(
     """
     if not isinstance(scale_parameters, Mapping | None):
         raise SpecificationError('scale_parameters must map names to factors, as in {"tau": 2}.')
-    scenario = Scenario(
-        populations,
-        scale_men,
-        scale_women,
-        frontier,
-        heterogeneity,
-        scale_parameters,
-        shift_surplus,
-        shift_gap,
-        forbid,
-    )
-    worlds, compute = _prepare(getattr(fit, "model", None), fit, scenario, var_names, draws)
+    changes = {
+        "populations": populations,
+        "scale_men": scale_men,
+        "scale_women": scale_women,
+        "set_attributes": set_attributes,
+        "frontier": frontier,
+        "heterogeneity": heterogeneity,
+        "scale_parameters": scale_parameters,
+        "shift_surplus": shift_surplus,
+        "shift_affinity": shift_affinity,
+        "shift_gap": shift_gap,
+        "forbid": forbid,
+    }
+    baseline = world_of(fit, draws)
+    scenario = scenario_for(baseline.model, changes)
+    worlds, notes = scenario.worlds(baseline), caveats(fit)
+    if isinstance(scenario, AffinityScenario):
+        notes += scenario.notes(baseline.model)
+
+        def compute(world: Any, by: By | None) -> xr.Dataset:
+            names = affinity_world.choose(var_names, by, list(OUTCOMES))
+            return affinity_world.collect(world, names, by)
+    else:
+        names, reasons = choose(worlds, var_names)
+
+        def compute(world: Any, by: By | None) -> xr.Dataset:
+            return collect(world, names, reasons, by)
+
+    return Counterfactual(worlds, compute, by, str(scenario), notes)
+
+
+def world_of(fit: Fit, draws: int | None) -> Any:
+    """The `World` or the `AffinityWorld` of a fit."""
+    is_affinity = isinstance(getattr(fit, "model", None), AffinityModel)
+    return (affinity_world.AffinityWorld if is_affinity else World).of(fit, draws)
+
+
+def scenario_for(model: Any, changes: Mapping[str, Any]) -> Any:
+    """The `Scenario` or the `AffinityScenario` of these changes, refusing those of the other."""
+    kind = AffinityScenario if isinstance(model, AffinityModel) else Scenario
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name, value in changes.items():
+        if value is not None and name not in known:
+            raise SpecificationError(
+                f"{name} does not apply to a fit of bm.{type(model).__name__}, whose scenarios "
+                f"use {', '.join(known)}."
+            )
+    return kind(**{name: changes.get(name) for name in known})
+
+
+def caveats(fit: Fit) -> list[str]:
+    """What any result of this fit should be read with."""
     notes = [] if fit.diagnostics.converged else ["The fit did not converge; see fit.summary()."]
-    return Counterfactual(worlds, compute, by, str(scenario), notes + fit.undetermined)
-
-
-@singledispatch
-def _prepare(
-    model: Any, fit: Fit, scenario: Scenario, var_names: Any, draws: int | None
-) -> tuple[tuple[Any, Any], Callable[[Any, By | None], xr.Dataset]]:
-    """The two worlds, and the function that gives one's outcomes by group."""
-    worlds = scenario.worlds(World.of(fit, draws))
-    names, reasons = choose(worlds, var_names)
-    return worlds, lambda world, by: collect(world, names, reasons, by)
+    return notes + fit.undetermined

@@ -1,17 +1,35 @@
 """Add up or average results over types that share attributes."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bayesmatch import expressions
-from bayesmatch.data.market import Market
 from bayesmatch.errors import SpecificationError
-from bayesmatch.inference.grid import DIMS, Grid
+from bayesmatch.inference.grid import DIMS
 
 By = str | Sequence[str]
+_MAX_BYTES = 2e9
+
+
+class Described(Protocol):
+    """A market, or anything else with a table of attributes along each dimension."""
+
+    @property
+    def attributes(self) -> dict[str, pd.DataFrame]: ...
+
+
+def check_size(size: float) -> None:
+    """Refuse results of too many bytes."""
+    if size > _MAX_BYTES:
+        raise SpecificationError(
+            f"These outcomes would take {size / 1e9:.1f} GB, about {math.ceil(size / _MAX_BYTES)} "
+            "times the limit. Ask for fewer with var_names=, group them with by=, or thin the "
+            "posterior with draws=."
+        )
 
 
 class Grouping:
@@ -21,23 +39,26 @@ class Grouping:
     that no item mentions is summed over. Markets stay apart unless an item groups them.
     """
 
-    def __init__(self, market: Market, by: By) -> None:
-        grid, keys = Grid(market), {dim: {} for dim in DIMS}  # type: Grid, dict[str, dict]
+    def __init__(self, market: Described, by: By) -> None:
+        tables = market.attributes
+        columns = {name: dim for dim in DIMS for name in tables[dim]}
+        keys: dict[str, dict] = {dim: {} for dim in DIMS}
         for text in [by] if isinstance(by, str) else by:
-            dims = grid.dims_of(expressions.parse(text, grid.all_columns), text)
+            used = expressions.columns_used(expressions.parse(text, columns), columns)
+            dims = {columns[name] for name in used}
             if len(dims) != 1:
                 raise SpecificationError(
                     f"by has {text!r}, which must describe men, women or markets, and only one of "
                     "them. List several, as in by=['man_age <= 25', 'woman_age']."
                 )
             (dim,) = dims
-            keys[dim][text] = expressions.evaluate(text, market.attributes[dim])
-        keys["market"] = keys["market"] or {"market": market.markets["market"]}
+            keys[dim][text] = expressions.evaluate(text, tables[dim])
+        keys["market"] = keys["market"] or {"market": tables["market"]["market"]}
         self.members: dict[str, np.ndarray] = {}
         """For each dimension, a matrix of types by groups with ones for membership."""
         self.coords: dict[str, Any] = {}
-        for dim, length in zip(DIMS, market.shape, strict=True):
-            self.members[dim] = np.ones((length, 1))
+        for dim in DIMS:
+            self.members[dim] = np.ones((len(tables[dim]), 1))
             if keys[dim]:
                 grouped = pd.DataFrame(keys[dim]).groupby(
                     list(keys[dim]), observed=True, dropna=False

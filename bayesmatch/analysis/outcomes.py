@@ -1,28 +1,26 @@
 """What the equilibrium implies, at each posterior draw."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesmatch.analysis.grouping import By, Grouping
+from bayesmatch.analysis import affinity_world
+from bayesmatch.analysis.grouping import By, Grouping, check_size
 from bayesmatch.analysis.world import Solved, World
 from bayesmatch.economics.family import GAP
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, suggest
+from bayesmatch.inference.affinity import AffinityModel
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.grid import DIMS, LEVELS
 
 _CELL, _MAN, _WOMAN = LEVELS["cell"], LEVELS["man"], LEVELS["woman"]
-_MAX_BYTES = 2e9
 
 
 def _needs_singles(world: World) -> str | None:
-    reason = "the data have no singles, who set the outside option against which it is measured"
-    return None if world.market.has_singles else reason
+    return None if world.market.has_singles else affinity_world.NO_SINGLES
 
 
 def _needs_gap(world: World) -> str | None:
@@ -129,12 +127,16 @@ def outcomes(
         - ``surplus_share_men``, ``surplus_share_women``: a type's share of its couples' gains
         - ``transfer_to_men``, ``transfer_to_women``: U − α and V − γ
         - ``welfare``: the sum of everyone's expected gain, under TU
+
+        An affinity fit has the first two of these by default, and ``couples`` too if grouped.
+
+        - ``correlation``: between each attribute of husbands and each of wives
+        - ``sorting_surplus``: the mean of x'Ay over couples, less its mean under random matching
+        - ``couples``, ``surplus``: for each distinct man and woman of the sample, or by group
     """
-    return _outcomes(getattr(fit, "model", None), fit, var_names, by, draws)
-
-
-@singledispatch
-def _outcomes(model: Any, fit: Fit, var_names: Any, by: By | None, draws: int | None) -> xr.Dataset:
+    if isinstance(getattr(fit, "model", None), AffinityModel):
+        names = affinity_world.choose(var_names, by, list(OUTCOMES))
+        return affinity_world.collect(affinity_world.AffinityWorld.of(fit, draws), names, by)
     world = World.of(fit, draws)
     return collect(world, *choose([world], var_names), by)
 
@@ -177,7 +179,7 @@ def collect(
             }
         found = group(found, grouping) if grouping else found
         if not arrays:
-            _check_size(world.count * sum(found[name][0].size for name in names) * 8)
+            check_size(world.count * sum(found[name][0].size for name in names) * 8)
             for name in names:
                 dims = OUTCOMES[name].dims
                 empty = np.empty((world.count, *found[name].shape[1:]))
@@ -198,12 +200,3 @@ def group(arrays: Mapping[str, np.ndarray], grouping: Grouping) -> dict[str, np.
         else grouping.total(values, OUTCOMES[name].dims)
         for name, values in arrays.items()
     }
-
-
-def _check_size(size: float) -> None:
-    if size > _MAX_BYTES:
-        raise SpecificationError(
-            f"These outcomes would take {size / 1e9:.1f} GB, about {math.ceil(size / _MAX_BYTES)} "
-            "times the limit. Ask for fewer with var_names=, group them with by=, or thin the "
-            "posterior with draws=."
-        )

@@ -281,7 +281,7 @@ def check_variation(side: Side) -> None:
     """Refuse an attribute that is constant, or a combination of the ones before it."""
     values = side.table.to_numpy()
     flat = np.ptp(values, axis=0) <= 1e-13 * np.abs(values).max(axis=0)
-    for k in np.flatnonzero(flat):
+    for k in np.flatnonzero(flat).tolist():
         raise DataError(
             f"{side.names[k]} is constant ({values[0, k]:g} in every row), so it cannot sort "
             "couples. Leave it out."

@@ -143,7 +143,7 @@ class Market:
             "effective sample": amount(round(self.effective_sample_size), "household"),
         }
         if (known := self.transfer_couples) is not None:
-            cells = amount(np.count_nonzero(known), "cell")
+            cells = amount(int(np.count_nonzero(known)), "cell")
             lines["transfers"] = f"known for {amount(known.sum(), 'couple')} in {cells}"
         if self.bin_edges:
             lines["continuous"] = ", ".join(self.bin_edges)
@@ -195,8 +195,7 @@ class Market:
             dim: {name: _column_to_json(table[name]) for name in table}
             for dim, table in self.attributes.items()
         }
-        about = {"design": self.design, "has_singles": self.has_singles, "notes": self.notes}
-        about["bin_edges"] = self.bin_edges
+        about = {k: getattr(self, k) for k in ("design", "has_singles", "notes", "bin_edges")}
         transfers = _TRANSFERS if self.transfers is not None else ()
         return xr.Dataset(
             {name: (dims, getattr(self, name)) for name, dims in _COUNTS.items()}

@@ -1,0 +1,142 @@
+"""On how many indices couples sort: the rank of the affinity matrix."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from bayesmatch.analysis.comparison import compare
+from bayesmatch.errors import ConvergenceError, SpecificationError
+from bayesmatch.inference.affinity import AffinityModel
+from bayesmatch.inference.fit import Fit
+from bayesmatch.inference.many import fit_many
+from bayesmatch.inference.summaries import Table
+
+_LEVEL = 0.05
+
+
+def compare_ranks(
+    model: AffinityModel | Iterable[Fit],
+    ranks: Iterable[int] | None = None,
+    executor: Any = None,
+    **options: Any,
+) -> Table:
+    """Choose the number of indices by how well each rank predicts couples that are left out.
+
+    Parameters
+    ----------
+    model : AffinityModel, or a list of its fits with different ranks
+    ranks : list of int, optional
+        By default all. Each takes a fit.
+    executor, **options
+        As in `fit_many`.
+
+    Returns
+    -------
+    DataFrame with a row for each rank
+        The columns of `compare`, where ``elpd`` is the gain over random matching. ``chosen`` marks
+        the lowest rank that the best does not clearly beat: by more than 4 log points and two
+        standard errors.
+    """
+    if isinstance(model, AffinityModel | Fit):
+        model = _model(model, "compare_ranks")
+        ranks = range(1, min(len(model.men), len(model.women)) + 1) if ranks is None else ranks
+        listed: list[Any] = list(ranks) if isinstance(ranks, Iterable) else [ranks]
+        priors = {key: prior for key, prior in model.priors.items() if key == "affinity_sd"}
+        if priors != model.priors:
+            raise SpecificationError(
+                "Models of low rank have only the prior affinity_sd. Drop the others, as with "
+                "model.replace(priors=None)."
+            )
+        models = {rank: model.replace(rank=rank, sparse=False) for rank in listed}
+        _check_ranks(list(models))
+        found = fit_many(models, executor, **options)
+        for error in found.failures.values():
+            raise error
+        fits: dict[Any, Fit] = dict(found)
+    else:
+        given: Any = model.values() if isinstance(model, Mapping) else model
+        listed = list(given) if isinstance(given, Iterable) else [given]
+        own = [_model(fit, "compare_ranks").rank for fit in listed]
+        _check_ranks(own)
+        fits = dict(zip(own, listed, strict=True))
+    compared = compare({f"rank {rank}": fits[rank] for rank in sorted(fits)})
+    table = compared.drop(columns="rank").loc[[f"rank {rank}" for rank in sorted(fits)]]
+    table = table.set_axis(pd.Index(sorted(fits), name="rank"))
+    chosen = (-table["elpd_diff"] <= np.maximum(2 * table["dse"], 4)).idxmax()
+    notes = list(compared.notes)
+    if table["elpd"].max() <= max(2 * table["se"][table["elpd"].idxmax()], 4):
+        notes.append("No rank clearly beats random matching, so couples may not sort at all.")
+    sample = fits[chosen].model
+    if chosen == max(fits) < min(map(len, sample.labels("affinity"))):
+        notes.append("The highest rank tried was chosen. Try higher ones too.")
+    heading = f"Rank {chosen} is the lowest that predicts about as well as the best."
+    return Table.of(table.assign(chosen=table.index == chosen), [heading], notes)
+
+
+def _check_ranks(ranks: list[Any]) -> None:
+    if len(ranks) < 2 or None in ranks or len(set(ranks)) < len(ranks):
+        raise SpecificationError(
+            f"The ranks to compare are {ranks}. Give two or more different ones, which needs two "
+            "or more attributes a side."
+        )
+
+
+def _model(given: Any, function: str) -> AffinityModel:
+    model = getattr(given, "model", given)
+    if not isinstance(model, AffinityModel):
+        raise SpecificationError(
+            f"{function} is for a bm.AffinityModel, and was given a {type(model).__name__}."
+        )
+    return model
+
+
+def rank_test(model: Any) -> Table:
+    """The Wald test of each rank of the affinity matrix against a higher one.
+
+    It is the test of Kleibergen and Paap (2006), as in section V of Dupuy and Galichon (2014):
+    the part of the maximum likelihood estimate beyond its first r indices is compared with its
+    covariance, from the Fisher information. Priors play no part.
+
+    Parameters
+    ----------
+    model : AffinityModel, or its fit or point estimate
+
+    Returns
+    -------
+    DataFrame with a row for each rank from 0, which is random matching
+        ``statistic``, ``degrees_of_freedom`` and ``p_value``. Read down to the first rank that is
+        not rejected: the rows below it are conservative.
+    """
+    free = _model(model, "rank_test")
+    if free.sparse or free.rank is not None:
+        free = free.replace(sparse=False, rank=None, priors=None)
+    estimate = model if hasattr(model, "estimates") else free.mle()
+    if not estimate.converged:
+        raise ConvergenceError(
+            "The rank test needs the maximum likelihood estimate, which was not found. Use fewer "
+            "attributes, or bm.compare_ranks."
+        )
+    affinity = estimate.estimates["affinity"].to_numpy()
+    whitening = np.kron(free.couples.men.root, free.couples.women.root)
+    with threadpool_limits(1):
+        information = whitening @ free.sample.information(free.whitened(affinity)) @ whitening.T
+    covariance, (men, values, women), rows = np.linalg.inv(information), np.linalg.svd(affinity), []
+    for rank in range(values.size):
+        beyond = np.kron(men[:, rank:].T, women[rank:])
+        rest = beyond @ affinity.ravel()
+        statistic = rest @ np.linalg.solve(beyond @ covariance @ beyond.T, rest)
+        rows.append((statistic, rest.size, stats.chi2.sf(statistic, rest.size)))
+    table = pd.DataFrame(rows, columns=["statistic", "degrees_of_freedom", "p_value"])
+    kept = table.index[table["p_value"] > _LEVEL]
+    verdict = (
+        f"Rank {kept[0]} is the lowest that is not rejected"
+        if len(kept)
+        else f"Every rank below the full {values.size} is rejected"
+    )
+    return Table.of(
+        table.rename_axis("rank"), [f"Wald tests. {verdict} at the {_LEVEL:.0%} level."]
+    )

@@ -1,0 +1,147 @@
+"""Indices of mutual attractiveness: the saliency analysis of Dupuy and Galichon (2014)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+
+from bayesmatch.analysis.counterfactual import caveats
+from bayesmatch.analysis.measures import Measures
+from bayesmatch.economics.family import as_floats
+from bayesmatch.errors import SpecificationError
+from bayesmatch.inference.affinity import MATRIX, AffinityModel
+from bayesmatch.inference.fit import Fit, select_draws
+from bayesmatch.inference.point import PointEstimate
+from bayesmatch.inference.summaries import SAMPLE_DIMS, Table, row_names
+
+_HEADING = (
+    "Saliency: the surplus is the sum over indices of singular_value × his index × her index."
+)
+_NOISE = (
+    "Noise keeps every singular value above zero, and lifts the small ones most. To count the "
+    "indices, use bm.compare_ranks or bm.rank_test."
+)
+_STEADY = 0.8
+
+
+class Saliency(Measures):
+    """The result of `saliency`.
+
+    Attributes
+    ----------
+    draws : Dataset
+        ``singular_value`` and ``share`` over ``index``, and ``loadings_men`` and
+        ``loadings_women`` over ``index`` and that side's attributes. A point estimate or a plain
+        matrix gives the same as `estimate`.
+    estimate : Dataset
+        The same for one matrix: the posterior mean, to which the draws are aligned.
+    """
+
+    def __init__(self, draws: xr.Dataset, estimate: xr.Dataset, notes: Sequence[str]) -> None:
+        super().__init__(draws, _HEADING, notes, draws[["singular_value", "share"]])
+        self.estimate = estimate
+
+    def summary(self, var_names: str | Sequence[str] | None = None, *, prob: float = 0.9) -> Table:
+        """A DataFrame of the singular values and shares, or of the variables named."""
+        arrays = {str(name): self.estimate[name] for name in self._select(var_names)}
+        rows = [pd.Series(np.ravel(array), row_names(k, array)) for k, array in arrays.items()]
+        table = pd.concat(rows).to_frame("estimate")
+        if "draw" not in self.draws.dims:
+            return Table.of(table, [_HEADING], (f"Note: {note}" for note in self.notes))
+        spread = super().summary(var_names, prob=prob)
+        heading = [*spread.heading, "The estimate is that of the posterior mean matrix."]
+        return Table.of(table.join(spread), heading, spread.notes)
+
+
+def saliency(fit: Any, *, draws: int | None = None) -> Saliency:
+    """Write the surplus as a sum of products of one index of the man and one of the woman.
+
+    This is the singular value decomposition of the affinity matrix on standardised attributes
+    (section IV of the paper), so it does not depend on their units. An index is the sum of a
+    side's standardised attributes times its loadings, and its share is its singular value over
+    their sum. The man's largest loading is positive. In each draw, the indices take the order and
+    the signs that bring them nearest to those of the posterior mean.
+
+    Parameters
+    ----------
+    fit : Fit, PointEstimate or matrix
+        Of an `AffinityModel`. A matrix has a row for each of the men's attributes.
+    draws : int, optional
+        Use this many draws of each chain, evenly spaced.
+
+    Examples
+    --------
+    >>> indices = saliency(fit)
+    >>> indices.summary("loadings_men")
+    >>> indices["share"]
+    """
+    matrices = _matrices(fit, draws)
+    rank = getattr(getattr(fit, "model", None), "rank", None)
+    mean = matrices.mean([dim for dim in SAMPLE_DIMS if dim in matrices.dims])
+    values, men, women = _decompose(mean.to_numpy(), rank)
+    signs = np.sign(np.take_along_axis(men, np.abs(men).argmax(axis=1)[:, None], 1))
+    men, women = men * signs, women * signs
+    estimate = _dataset(mean, values, men, women)
+    if not isinstance(fit, Fit):
+        return Saliency(estimate, estimate, [_NOISE] * isinstance(fit, PointEstimate))
+
+    drawn = _decompose(matrices.to_numpy(), rank)
+    likeness = (men @ drawn[1].mT + women @ drawn[2].mT) / 2
+    order = np.empty(drawn[0].shape, np.intp)
+    for at in np.ndindex(order.shape[:2]):
+        order[at] = linear_sum_assignment(np.abs(likeness[at]), maximize=True)[1]
+    cosines = np.take_along_axis(likeness, order[..., None], -1)
+    signs = np.where(cosines < 0, -1.0, 1.0)
+    loadings = (np.take_along_axis(side, order[..., None], -2) * signs for side in drawn[1:])
+    aligned = _dataset(matrices, np.take_along_axis(drawn[0], order, -1), *loadings)
+    notes = [*caveats(fit), _NOISE]
+    if (loose := np.flatnonzero(np.abs(cosines).mean(axis=(0, 1, 3)) < _STEADY) + 1).size:
+        notes.append(
+            f"The loadings of {'index' if loose.size == 1 else 'indices'} "
+            f"{', '.join(map(str, loose))} vary widely between draws, so do not interpret them one "
+            "by one. Indices mix when their singular values are close."
+        )
+    return Saliency(aligned, estimate, notes)
+
+
+def _matrices(fit: Any, draws: int | None) -> xr.DataArray:
+    if isinstance(fit, Fit | PointEstimate):
+        if not isinstance(fit.model, AffinityModel):
+            raise SpecificationError(
+                "saliency is for a bm.AffinityModel, whose surplus is a matrix of affinities. For "
+                "a bm.Model, use bm.sorting."
+            )
+        found = select_draws(fit, draws) if isinstance(fit, Fit) else fit.estimates
+        return found["affinity"].transpose(..., *MATRIX)
+    if isinstance(fit, AffinityModel):
+        raise SpecificationError("saliency takes an estimate. Pass model.fit() or model.mle().")
+    if isinstance(fit, xr.DataArray) and set(fit.dims) == set(MATRIX):
+        fit = fit.transpose(*MATRIX).to_pandas()
+    values = as_floats(fit, "The affinity matrix")
+    if values.ndim != 2 or not np.isfinite(values).all() or not values.any():
+        raise SpecificationError(
+            "saliency takes a fit, a point estimate, or one matrix of finite numbers, not all 0."
+        )
+    return xr.DataArray(pd.DataFrame(fit, dtype=float), dims=MATRIX)
+
+
+def _decompose(matrices: np.ndarray, rank: int | None) -> tuple[np.ndarray, ...]:
+    """The singular values, and each side's loadings with a row for each index."""
+    men, values, women = np.linalg.svd(matrices, full_matrices=False)
+    return values[..., :rank], men.mT[..., :rank, :], women[..., :rank, :]
+
+
+def _dataset(like: xr.DataArray, values: np.ndarray, *loadings: np.ndarray) -> xr.Dataset:
+    dims = (*like.dims[:-2], "index")
+    return xr.Dataset(
+        {
+            "singular_value": (dims, values),
+            "share": (dims, values / values.sum(axis=-1, keepdims=True)),
+            "loadings_men": ((*dims, MATRIX[0]), loadings[0]),
+            "loadings_women": ((*dims, MATRIX[1]), loadings[1]),
+        },
+        {**like.coords, "index": np.arange(values.shape[-1]) + 1},
+    )
