@@ -27,6 +27,7 @@ _TEMPLATES = {
     "Expm1": "(exp({0}) - 1)",
     "Sigmoid": "(1 / (1 + exp(-{0})))",
     "Softplus": "log1p(exp({0}))",
+    "LogAddExp": "log(exp({0}) + exp({1}))",
     "Switch": "where({0}, {1}, {2})",
 }
 
@@ -150,9 +151,6 @@ def _as_text(variable: Any, known: Mapping[Any, str]) -> str:
         return f"({float(variable.data)!r})"
     op = getattr(variable.owner, "op", "an array or a tensor from outside")
     parts = [_as_text(part, known) for part in getattr(variable.owner, "inputs", ())]
-    if hasattr(op, "inner_outputs"):  # an Op that wraps a graph of others
-        inner = dict(zip(variable.owner.op.inner_inputs, parts, strict=True))
-        return _as_text(op.inner_outputs[variable.index], inner)
     name = type(getattr(op, "scalar_op", op)).__name__.removeprefix("Scalar")
     if name not in (*_OPERATORS, *_FUNCTIONS, *_TEMPLATES):
         raise SpecificationError(

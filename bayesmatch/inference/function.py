@@ -139,7 +139,7 @@ class FromFunction(Predictor):
         return value, reported
 
     def evaluate(self, draws: Draws, grid: Grid | None = None, unit: Any = None) -> np.ndarray:
-        if self._stored and grid is None:
+        if self.parameter.name in draws and grid is None:
             return draws[self.parameter.name].reshape(-1, *self._grid.shape(self._dims))
         columns = self._columns if grid is None else self._read_columns(list(self._columns), grid)
         values = {name: draws[name][:, None, None, None] for name in self.given.priors}

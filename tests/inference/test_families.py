@@ -33,7 +33,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_recovers_its_parameters(name):
     options, truth = CASES[name]
-    model = model_of(truth, market=populations(markets=3, size=200_000), **options)
+    model = model_of(truth, market=populations(markets=3, size=1_000_000), **options)
     assert_recovers(model.fit(**QUICK), surplus_coefficients=COEFFICIENTS, **truth)
 
 

@@ -1,0 +1,46 @@
+"""The fits that are too slow for the tests: python benchmarks/flexible.py [NAME ...]
+
+nested, flexible   those tastes on the 1970 table
+smooth             a smooth surplus on the 60 by 60 table
+cells              the four markets of ../shared/data under ETU, with and without a cell term
+"""
+
+import sys
+import time
+from pathlib import Path
+
+from common import SURPLUS, Targets, model_1970
+
+import bayesmatch as bm
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+
+def models(name):
+    if name == "smooth":
+        market = bm.read_market(bm.dataset("us_1970_all_ages"), sample_size=150_000)
+        print(market)
+        return {name: bm.Model(market, "smooth(man_age, woman_age, k=12)")}
+    if name == "cells":
+        from shared_data import four_markets
+
+        plain = bm.Model(four_markets(), f"{SURPLUS} + by_market(1)", frontier=bm.ETU())
+        terms = ("cells()", "by_market(cells())")
+        return {"four markets": plain} | {
+            term: plain.replace(surplus=f"{plain.surplus} + {term}") for term in terms
+        }
+    return {name: model_1970(name)}
+
+
+with Targets() as targets:
+    for name in sys.argv[1:] or ("nested", "flexible", "smooth", "cells"):
+        for label, model in models(name).items():
+            started = time.perf_counter()
+            fit = model.fit(random_seed=1, progressbar=False)
+            taken, found = time.perf_counter() - started, fit.diagnostics
+            targets.check(f"{label}, seconds", taken, at_most=600)
+            targets.check(f"{label}, R-hat", found.r_hat, at_most=1.01)
+            targets.check(f"{label}, ESS", found.ess, at_least=400)
+            targets.check(f"{label}, divergences", found.divergences, at_most=10)
+            shown = [k for k in model.listed if not k.startswith("surplus_") or k.endswith("_sd")]
+            print(fit.summary(shown).to_string(), bm.check(fit, draws=100), sep="\n")

@@ -1,0 +1,60 @@
+"""Effective draws a second, on the 1970 table: python benchmarks/sampling.py
+
+Times cover warm-up and sampling, and not compilation. Default NUTS on the scan model takes about
+a thousand steps a draw, so it gets 2 chains of 500 draws; the others get 4 chains of 1,000.
+"""
+
+import time
+import tracemalloc
+from statistics import median
+
+import nutpie
+from common import Targets, model_1970
+from peer_scan import scan_model
+from threadpoolctl import threadpool_limits
+
+import bayesmatch as bm
+from bayesmatch.compat import az, groups_of
+
+
+def scan_rate(model, whitened, **options):
+    compiled = nutpie.compile_pymc_model(scan_model(model, whitened))
+    with threadpool_limits(1):
+        started = time.perf_counter()
+        trace = nutpie.sample(compiled, cores=2, seed=1, progress_bar=False, **options)
+        taken = time.perf_counter() - started
+    return float(az.ess(groups_of(trace)["posterior"])["coordinates"].min()) / taken
+
+
+def sampling_time(fit):
+    return fit.posterior.attrs["sampling_time"]
+
+
+with Targets() as targets:
+    model = model_1970("TU")
+    fits = {
+        cores: [model.fit(random_seed=seed, cores=cores, progressbar=False) for seed in range(5)]
+        for cores in (1, 2)
+    }
+    one, two = (median(map(sampling_time, fits[cores])) for cores in (1, 2))
+    targets.check("two cores against one", one / two, 1.7, detail=f"{two:.2f} s against {one:.2f} s")
+
+    fit = fits[2][0]
+    bm.counterfactual(fit, draws=1)
+    started = time.perf_counter()
+    shock = bm.counterfactual(fit, scale_men="1 - 0.1 * (man_age <= 25)").change
+    taken = time.perf_counter() - started
+    targets.check("a counterfactual's time over sampling's", taken / two, at_most=1, detail=f"{taken:.2f} s")
+    tracemalloc.start()
+    shock = bm.counterfactual(fit, scale_men="1 - 0.1 * (man_age <= 25)").change
+    targets.check("its peak memory in GB", tracemalloc.get_traced_memory()[1] / 1e9, at_most=1)
+    tracemalloc.stop()
+
+    ours = median(fit.diagnostics.ess / sampling_time(fit) for fit in fits[2])
+    for label, ratio, whitened, options in (
+        ("preconditioned", 3, True, {"chains": 4, "tune": 1000, "target_accept": 0.85}),
+        ("default NUTS", 1000, False, {"chains": 2, "tune": 500, "draws": 500}),
+    ):
+        theirs = scan_rate(model, whitened, **options)
+        detail = f"{ours:,.0f} against {theirs:,.4g}"
+        targets.check(f"ESS a second over scan's, {label}", ours / theirs, ratio, detail=detail)
