@@ -48,7 +48,9 @@ class Targets:
     def check(self, label, value, at_least=-np.inf, at_most=np.inf, detail=""):
         met = at_least <= value <= at_most
         self.missed |= not met
-        ends = [f">= {at_least:g}"] * (at_least > -np.inf) + [f"<= {at_most:g}"] * (at_most < np.inf)
+        ends = [f">= {at_least:g}"] * (at_least > -np.inf) + [f"<= {at_most:g}"] * (
+            at_most < np.inf
+        )
         verdict = "ok  " if met else "MISS"
         print(f"{verdict} {label}: {value:,.4g} (target {' and '.join(ends)}) {detail}", flush=True)
 

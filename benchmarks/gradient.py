@@ -32,16 +32,22 @@ with Targets() as targets, threadpool_limits(1):
     models = {name: model_1970(name) for name in FAMILIES}
     callbacks = {name: sampler_callback(model) for name, model in models.items()}
     compiled = nutpie.compile_pymc_model(scan_model(models["TU"], whitened=True))
-    scan = Callback(30, compiled.compiled_logp_func.address, compiled.user_data.ctypes.data, compiled)
+    scan = Callback(
+        30, compiled.compiled_logp_func.address, compiled.user_data.ctypes.data, compiled
+    )
     np.testing.assert_allclose(scan(np.ones(30))[1], callbacks["TU"](np.ones(30))[1], atol=1e-7)
 
-    times = {name: gradient_seconds(callback) for name, callback in (callbacks | {"scan": scan}).items()}
+    times = {
+        name: gradient_seconds(callback) for name, callback in (callbacks | {"scan": scan}).items()
+    }
     best = {name: array.to_numpy()[None] for name, array in models["TU"].mle().estimates.items()}
     surplus, *_, men, women = (value.squeeze() for value in models["TU"].inputs(best).values())
     times["cupid"], _ = cupid_seconds(1e-12, surplus=surplus, men=men, women=women, derivatives=1)
     times["floor"] = seconds(lambda: unavoidable(surplus.ravel() / 2, np.eye(25), 100)) / 100
     print(", ".join(f"{name} {time * 1e6:,.1f} µs" for name, time in times.items()))
-    targets.check("cupid_matching's derivatives over TU", times["cupid"] / times["TU"], at_least=100)
+    targets.check(
+        "cupid_matching's derivatives over TU", times["cupid"] / times["TU"], at_least=100
+    )
     targets.check("scan over TU", times["scan"] / times["TU"], at_least=4)
     for name, most in (("ETU", 3), ("scales", 3), ("nested", 10)):
         targets.check(f"{name} over TU", times[name] / times["TU"], at_most=most)

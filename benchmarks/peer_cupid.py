@@ -44,7 +44,9 @@ def _serve(file):
         inputs += [given["sigma_men"], given["sigma_women"]]
     for tolerance in 10.0 ** -np.arange(4, 15):
         matching, *errors = solver(*inputs, tol=tolerance)
-        worst = max(np.abs(error / people).max() for error, people in zip(errors, inputs[1:3], strict=True))
+        worst = max(
+            np.abs(error / people).max() for error, people in zip(errors, inputs[1:3], strict=True)
+        )
         if worst <= given["accuracy"]:
             break
     taken = seconds(lambda: solver(*inputs, tol=tolerance, gr="derivatives" in given))

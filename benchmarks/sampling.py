@@ -37,14 +37,18 @@ with Targets() as targets:
         for cores in (1, 2)
     }
     one, two = (median(map(sampling_time, fits[cores])) for cores in (1, 2))
-    targets.check("two cores against one", one / two, 1.7, detail=f"{two:.2f} s against {one:.2f} s")
+    targets.check(
+        "two cores against one", one / two, 1.7, detail=f"{two:.2f} s against {one:.2f} s"
+    )
 
     fit = fits[2][0]
     bm.counterfactual(fit, draws=1)
     started = time.perf_counter()
     shock = bm.counterfactual(fit, scale_men="1 - 0.1 * (man_age <= 25)").change
     taken = time.perf_counter() - started
-    targets.check("a counterfactual's time over sampling's", taken / two, at_most=1, detail=f"{taken:.2f} s")
+    targets.check(
+        "a counterfactual's time over sampling's", taken / two, at_most=1, detail=f"{taken:.2f} s"
+    )
     tracemalloc.start()
     shock = bm.counterfactual(fit, scale_men="1 - 0.1 * (man_age <= 25)").change
     targets.check("its peak memory in GB", tracemalloc.get_traced_memory()[1] / 1e9, at_most=1)

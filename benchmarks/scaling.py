@@ -25,7 +25,12 @@ def simulated(markets, types):
     market, x, y = np.indices(truth.couples.shape).reshape(3, -1)
     own, z = np.indices((markets, types)).reshape(2, -1)
     parts = [
-        {"market": market, "man_age": ages[x], "woman_age": ages[y], "count": truth.couples.ravel()},
+        {
+            "market": market,
+            "man_age": ages[x],
+            "woman_age": ages[y],
+            "count": truth.couples.ravel(),
+        },
         {"market": own, "man_age": ages[z], "count": truth.single_men.ravel()},
         {"market": own, "woman_age": ages[z], "count": truth.single_women.ravel()},
     ]

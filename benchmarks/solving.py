@@ -14,7 +14,9 @@ def compare(targets, label, ratio, surplus, men, women, **scales):
     result = bm.solve(surplus, men, women, heterogeneity=tastes)
     error = margin_error(result.couples, result.single_men, result.single_women, men, women)
     ours = seconds(lambda: bm.solve(surplus, men, women, heterogeneity=tastes))
-    theirs, couples = cupid_seconds(max(error, 1e-12), surplus=surplus, men=men, women=women, **scales)
+    theirs, couples = cupid_seconds(
+        max(error, 1e-12), surplus=surplus, men=men, women=women, **scales
+    )
     np.testing.assert_allclose(result.couples, couples, rtol=1e-8)
     detail = f"{ours * 1e3:.3g} ms against {theirs * 1e3:.3g} ms, margins to {error:.0e}"
     targets.check(label, theirs / ours, at_least=ratio, detail=detail)

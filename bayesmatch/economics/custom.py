@@ -90,6 +90,10 @@ class CustomFrontier(Frontier, tag="CustomFrontier"):
         return {"psi": self.psi, **self.given}
 
     @property
+    def values(self) -> dict[Parameter, Any]:
+        return dict(zip(self.parameters, self.given.values(), strict=True))
+
+    @property
     def distance(self) -> Any:
         return Psi(self.psi, tuple(self.given))
 

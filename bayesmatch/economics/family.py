@@ -38,6 +38,9 @@ class Parameter:
     term_sd: float = 1.0
     closed: float | None = None
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     @property
     def bounds(self) -> tuple[float, float]:
         """The ends of the domain."""
@@ -127,7 +130,7 @@ class Family:
     @property
     def values(self) -> dict[Parameter, Any]:
         """What was given for each parameter."""
-        return {parameter: self.arguments[parameter.argument] for parameter in self.parameters}
+        return {parameter: getattr(self, parameter.argument) for parameter in self.parameters}
 
     def with_values(self, values: Mapping[Parameter, Any]) -> Self:
         """The same family with another value for every parameter."""

@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 from bayesmatch.elementary import compiled
-from bayesmatch.solver.batch import INPUTS, complete, count_markets, gather, load, row
+from bayesmatch.solver.batch import INPUTS, TRANSFERABLE, complete, count_markets, gather, load, row
 from bayesmatch.solver.cells import measure, total
 from bayesmatch.solver.jacobian import solve_jacobian
 from bayesmatch.solver.native import Kernel, floats, given
@@ -89,7 +89,6 @@ def _pull_back(
     results: tuple,
 ) -> None:
     table, place, _ = load(distance, traits, inputs, market)
-    table = complete(table, place, inputs, market)
     men, women = table.alpha.shape
     X, Y = inputs[5].shape[1], inputs[6].shape[1]
     log_single, right = np.zeros(men + women), np.zeros(men + women)
@@ -104,7 +103,12 @@ def _pull_back(
         possible = flat_logs[cell] > -np.inf
         flat_weight[cell] = flat_weight[cell] if possible else 0.0
         flat_logs[cell] = flat_logs[cell] if possible else -1e3
-    measure(table, log_single)
+    if traits & TRANSFERABLE and not len(table.parameters):
+        slopes = table.slope.ravel()  # which is all that the frontier has to say
+        for cell in range(slopes.size):
+            slopes[cell] = 0.5
+    else:
+        measure(complete(table, place, inputs, market), log_single)
 
     slope, pull, inverse = table.slope, table.by_men, table.value
     b, sigma_women, right_women = log_single[men:], table.scale[men:], right[men:]

@@ -36,7 +36,7 @@ def invert(
         chances = np.exp(rows[known] - inclusive(rows[known], -1)[:, None])
         nothing, everyone = np.zeros((1, 1)), np.ones((1, 1))
         logs, _, status = method.solve(
-            *method.head,
+            *method.head(),
             *(nothing, nothing, np.empty((0, 1, 1))),
             values[..., 0].reshape(-1, 1)[known].astype(float),
             *(nothing, everyone, chances, structure, np.empty((1, 0))),

@@ -1,8 +1,7 @@
 """Which kernels solve a given frontier and taste model, and what they need to be told."""
 
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,8 +34,7 @@ def _choose_kernel(choose: Any) -> Kernel:
     return Kernel(choose, CHOOSE)
 
 
-@dataclass(frozen=True)
-class Method:
+class Method(NamedTuple):
     """IPFP under logit, and otherwise the general solver with each side's `Tastes.choose`."""
 
     distance: Any
@@ -68,7 +66,7 @@ class Method:
         frontier = distance_kernel(self.distance)
         return [frontier, *(map(_choose_kernel, self.choices) if self.choices else [frontier] * 2)]
 
-    @property
+    @cache  # noqa: B019 (a method is a few functions, which live as long as the process)
     def head(self) -> tuple[int, ...]:
         """The first arguments of both kernels."""
         frontier, men, women = self.families

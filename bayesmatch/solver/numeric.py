@@ -60,10 +60,17 @@ def solve(
     """
     given = arguments(surplus, men, women, frontier, heterogeneity, gap)
     values = {parameter: as_floats(value, parameter.name) for parameter, value in given.items()}
-    for parameter in (SURPLUS, GAP, MEN, WOMEN):
-        parameter.check(values[parameter])
+    if values[GAP].ndim or values[GAP]:
+        GAP.check(values[GAP])
     problem = Problem(frontier, heterogeneity, values)
-    return Equilibrium.unpack(*problem.solve(), *problem.shape)
+    try:
+        return Equilibrium.unpack(*problem.solve(), *problem.shape)
+    except ConvergenceError as error:
+        failure = error
+    # The kernels fail on values out of range, so these are looked for only now.
+    for parameter in (SURPLUS, MEN, WOMEN):
+        parameter.check(values[parameter])
+    raise failure
 
 
 class Problem:
@@ -100,12 +107,12 @@ class Problem:
         stacked = np.array(np.broadcast_arrays(*cells)) if cells else np.empty((0, 1, 1))
         self._method = Method.of(frontier, heterogeneity, has_singles)
         structure = structure_of(heterogeneity, X, Y)
-        self._inputs = (*self._method.head, surplus, gap, stacked, *rest[-4:], structure)
+        self._inputs = (*self._method.head(), surplus, gap, stacked, *rest[-4:], structure)
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         """The log households and the households, shape (*batch, kinds of household)."""
         logs, households, status = self._method.solve(*self._inputs, self._start)
-        if status.any():
+        if np.count_nonzero(status):
             raise ConvergenceError(_failure(status))
         batch, X, Y = self.shape
         self.rows = logs.reshape(*batch, -1)
@@ -132,6 +139,8 @@ class Problem:
 
 def _matrix(value: np.ndarray, own: tuple, batch: tuple, axes: tuple) -> np.ndarray:
     """A row for each market and a column for each cell or type; one of either if all are equal."""
+    if not own and value.shape in (axes, ()):
+        return np.ascontiguousarray(value.reshape(1, -1))
     rows = math.prod(own)
     shape = (batch if rows != 1 else own) + (axes if value.size != rows else (1,) * len(axes))
     if value.size != math.prod(shape):

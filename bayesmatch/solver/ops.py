@@ -96,7 +96,7 @@ class _MarketsOp(KernelOp):
         return getattr(self.method, self.role)
 
     def run(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
-        return self._kernel(*self.method.head, *inputs)
+        return self._kernel(*self.method.head(), *inputs)
 
     def for_numba(self) -> tuple[Callable[..., Any], str]:
         kernels, traits = [self._kernel, *self.method.families], self.method.traits
@@ -110,7 +110,7 @@ class _MarketsOp(KernelOp):
         return markets, f"bayesmatch_{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 
     def for_tape(self) -> list[int]:
-        return [getattr(steps, self.role).address, self._kernel.address, *self.method.head]
+        return [getattr(steps, self.role).address, self._kernel.address, *self.method.head()]
 
 
 class SolveMarkets(_MarketsOp):
