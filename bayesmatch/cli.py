@@ -94,6 +94,7 @@ def _run(options: argparse.Namespace) -> list[str]:
 
 
 def _example(options: argparse.Namespace) -> list[str]:
+    print("Simulating. The first use on a machine also compiles the solver.", file=sys.stderr)
     from bayesmatch.study.example import write_example
 
     study = write_example(options.folder)

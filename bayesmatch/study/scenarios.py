@@ -1,6 +1,5 @@
 """The ``[counterfactuals.NAME]`` tables of a study, and their check before any sampling."""
 
-import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmatch.analysis.counterfactual import counterfactual
+from bayesmatch.analysis.counterfactual import counterfactual, scenario_for
 from bayesmatch.analysis.grouping import Grouping
 from bayesmatch.analysis.outcomes import choose
-from bayesmatch.analysis.scenario import Scenario
 from bayesmatch.analysis.world import World
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
@@ -24,7 +22,7 @@ from bayesmatch.study.keys import keywords, located, texts
 
 DRAWS = 250
 """Draws of each chain, unless a table asks for more: enough for 90% intervals."""
-_CHANGES = [field.name for field in dataclasses.fields(Scenario)]
+_CHANGES = [key for key in keywords(counterfactual) if key not in ("var_names", "by", "draws")]
 
 
 def read_arguments(table: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any]:
@@ -49,7 +47,7 @@ def read_arguments(table: Mapping[str, Any], folder: Path, where: str) -> dict[s
 
 def check_scenario(model: Model, arguments: Mapping[str, Any]) -> None:
     """Raise whatever `bm.counterfactual` would raise for these arguments at any draw."""
-    scenario = Scenario(**{key: arguments[key] for key in _CHANGES if key in arguments})
+    scenario = scenario_for(model, {key: arguments.get(key) for key in _CHANGES})
     worlds = scenario.worlds(World.at(model, xr.Dataset()))
     choose(worlds, arguments.get("var_names"))
     market = worlds[1].market

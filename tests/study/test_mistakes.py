@@ -54,6 +54,7 @@ MISTAKES = [
     (DATA + "[models.m]\nsurplus = \"I(open('x'))\"", "not one of the allowed functions"),
     # Counterfactuals
     (SCENARIO, "Nothing is changed"),
+    (SCENARIO + "scale_men = 2\nshift_affinity = 1", "shift_affinity does not apply"),
     (SCENARIO + "scale_man = 2", "Did you mean 'scale_men'"),
     (SCENARIO + 'scale_men = 2\nmodels = "n"', "no model 'n'"),
     (SCENARIO + "scale_men = -1", r"counterfactuals\.c.*model m.*scale_men must be zero or more"),
