@@ -20,6 +20,8 @@ from bayesmatch.inference.affinity import AffinityModel
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.summaries import Table, describe
 
+NOT_CONVERGED = "The fit did not converge; see fit.summary()."
+
 
 class Counterfactual:
     """Outcomes with and without a change, paired draw by draw.
@@ -200,5 +202,5 @@ def scenario_for(model: Any, changes: Mapping[str, Any]) -> Any:
 
 def caveats(fit: Fit) -> list[str]:
     """What any result of this fit should be read with."""
-    notes = [] if fit.diagnostics.converged else ["The fit did not converge; see fit.summary()."]
+    notes = [] if fit.diagnostics.converged else [NOT_CONVERGED]
     return notes + fit.undetermined

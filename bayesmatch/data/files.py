@@ -57,6 +57,7 @@ def load(
             return _parquet(path, choose)
         if start.startswith(b"PK\x03\x04"):
             sheet = options.sheet.get(role) if isinstance(options.sheet, Mapping) else options.sheet
+            notes.read_workbook = True
             return _excel(path, sheet, notes, choose)
         if start.startswith(b"<stata_dta>") or ".dta" in path.name.lower()[-7:]:
             return _stata(path, notes, choose)

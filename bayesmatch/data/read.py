@@ -131,6 +131,8 @@ def read_market(
     options, notes = reader.options, reader.notes
     households = _households(source, reader)
     reader.check_rename()
+    if sheet is not None and not notes.read_workbook:
+        raise SpecificationError("sheet applies to Excel workbooks, and none was read. Remove it.")
     types = type_columns(households, options.attributes)
     apply_order(households, reader)
     households = select(households, reader)

@@ -29,6 +29,7 @@ class Notes:
 
     all: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    read_workbook: bool = False
 
     def add(self, message: str, *, warn: bool = False) -> None:
         """Record a message once."""

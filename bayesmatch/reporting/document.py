@@ -98,6 +98,11 @@ class Section:
         cells = {column: [cell(column, value) for value in frame[column]] for column in frame}
         self.blocks.append(Block("table", pd.DataFrame(cells, frame.index), folded))
 
+    def file(self, name: str, table: pd.DataFrame, **keys: str) -> None:
+        """Keep a table for its CSV file, behind columns that say what it belongs to."""
+        table = table if table.index.name is None else table.reset_index()
+        self.tables.append((name, table.assign(**keys)[[*keys, *table]]))
+
     def picture(self, figure: Figure, caption: str) -> None:
         """Add a figure, and close it."""
         stream = io.BytesIO()

@@ -9,12 +9,13 @@ import pandas as pd
 
 from bayesmatch.analysis.checks import check, prior_sensitivity
 from bayesmatch.analysis.comparison import compare
-from bayesmatch.analysis.counterfactual import Counterfactual, counterfactual
+from bayesmatch.analysis.counterfactual import NOT_CONVERGED, Counterfactual, counterfactual
 from bayesmatch.analysis.outcomes import OUTCOMES
+from bayesmatch.inference.affinity import AffinityModel
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.model import Model
-from bayesmatch.reporting import plot
+from bayesmatch.reporting import affinity, plot
 from bayesmatch.reporting.document import Section
 from bayesmatch.reporting.tables import check_table, counterfactual_table
 
@@ -22,7 +23,10 @@ TABLES = (
     "estimates",
     "diagnostics",
     "fitted",
+    "saliency",
+    "rank_tests",
     "comparison",
+    "measures",
     "counterfactual_totals",
     "counterfactual_details",
 )
@@ -38,12 +42,6 @@ systematic_utility_*           The part of a spouse's utility that the two types
 surplus_share_*                A spouse's expected gain, as a share of the couple's.
 transfer_to_*                  Systematic utility less the affinity before any bargaining.
 welfare                        The sum of everyone's expected gain, under TU."""
-
-
-def _file(section: Section, name: str, table: pd.DataFrame, **keys: str) -> None:
-    """Keep a table for its CSV file, behind columns that say what it belongs to."""
-    table = table if table.index.name is None else table.reset_index()
-    section.tables.append((name, table.assign(**keys)[[*keys, *table]]))
 
 
 def describe_model(name: str, model: BayesianModel, fit: Fit | Exception) -> Section:
@@ -70,7 +68,7 @@ def describe_model(name: str, model: BayesianModel, fit: Fit | Exception) -> Sec
         section.say(*sensitivity.heading)
         section.table(sensitivity, folded="Sensitivity to the prior; above 0.05 is sensitive")
         estimates = estimates.join(sensitivity[["prior", "likelihood"]].add_suffix("_sensitivity"))
-    _file(section, "estimates", estimates, model=name)
+    section.file("estimates", estimates, model=name)
     if model.watched:
         with section.attempt(f"The plot of the priors of {name}"):
             section.picture(
@@ -107,7 +105,7 @@ def _(model: Model, fit: Fit, name: str, section: Section) -> None:
         found = check(fit)
         add = section.warn if found.p_value < _MISFIT else section.say
         add(" ".join(["Predictive check.", *found.sentences]))
-        _file(section, "fitted", check_table(found), model=name)
+        section.file("fitted", check_table(found), model=name)
         section.picture(
             plot.fitted(found),
             "Grey bars are 90% predictive intervals. Under a model that fits, nine points in ten "
@@ -118,6 +116,11 @@ def _(model: Model, fit: Fit, name: str, section: Section) -> None:
             "Red cells have more households than the model expects. Under a model that fits, few "
             "are beyond ±2 and the colours show no pattern.",
         )
+
+
+@illustrate.register
+def _(model: AffinityModel, fit: Fit, name: str, section: Section) -> None:
+    affinity.illustrate(fit, name, section)
 
 
 def describe_comparison(fits: Mapping[str, Fit]) -> Section:
@@ -141,11 +144,12 @@ def describe_comparison(fits: Mapping[str, Fit]) -> Section:
             section.say(*table.heading)
             section.findings += table.heading
             section.table(table.rename_axis("model"))
-            _file(section, "comparison", table.rename_axis("model").assign(best=table.index[0]))
+            section.file("comparison", table.rename_axis("model").assign(best=table.index[0]))
             section.picture(
                 plot.comparison(table),
                 "A model whose thin line reaches zero is not clearly worse than the best.",
             )
+            affinity.choose_rank(group, section)
     return section
 
 
@@ -161,21 +165,26 @@ def describe_counterfactual(
         with section.attempt(f"The counterfactual {name} under {model}"):
             result = counterfactual(fit, **{**arguments, "by": ()})
             totals = result.summary()
+            continuous = isinstance(fit.model, AffinityModel)
             if not introduced:
                 section.say(" ".join(totals.heading))
-                section.verbatim(_GLOSSARY, folded="What the rows mean")
+                glossary = affinity.GLOSSARY if continuous else _GLOSSARY
+                section.verbatim(glossary, folded="What the rows mean")
             introduced, sizes = True, result.baseline.sizes
             section.say(f"Under {model}, in all, from {sizes['chain'] * sizes['draw']:,} draws:")
             section.table(totals)
             if not fit.diagnostics.converged:
                 section.warn(f"The fit of {model} did not converge, so these are not reliable.")
-            section.say(*(f"Note: {note}" for note in fit.undetermined))
+            section.say(*(f"Note: {note}" for note in result.notes if note != NOT_CONVERGED))
             keys = {"counterfactual": name, "model": model}
-            _file(section, "counterfactual_totals", counterfactual_table(result), **keys)
+            section.file("counterfactual_totals", counterfactual_table(result), **keys)
 
-            names = arguments.get("var_names") or _details(result, arguments, section)
-            result = counterfactual(fit, **{**arguments, "var_names": names})
-            _file(section, "counterfactual_details", counterfactual_table(result), **keys)
+            if not continuous:
+                names = arguments.get("var_names") or _details(result, arguments, section)
+                result = counterfactual(fit, **{**arguments, "var_names": names})
+            elif arguments.get("by"):
+                result = result.by(arguments["by"])
+            section.file("counterfactual_details", counterfactual_table(result), **keys)
             if arguments.get("by"):
                 section.table(result.summary(), folded=f"Under {model}, by group")
             section.picture(
@@ -213,7 +222,7 @@ def describe_outcome(fits: Mapping[str, Fit | Exception], others: Sequence[Secti
                 "failed_solves": found.failed_solves,
             } | fit.settings
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), dtype=object)
-    _file(section, "diagnostics", table)
+    section.file("diagnostics", table)
     section.table(table.iloc[:, :5])
     section.say("r_hat is the largest over the parameters, and ess_bulk the smallest.")
     section.blocks += [b for other in others for b in other.blocks if b.kind == "failure"]

@@ -22,6 +22,11 @@ _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+def with_market(data: xr.Dataset) -> xr.Dataset:
+    """Results by market. An affinity fit's have none, and get the label of a lone market."""
+    return data if "market" in data.dims else data.expand_dims(market=["all"])
+
+
 def counterfactual_table(result: Counterfactual, prob: float = 0.9) -> pd.DataFrame:
     """A row for each entry of each outcome, with the columns of `Counterfactual.summary`."""
     change = result.change
@@ -37,7 +42,7 @@ def counterfactual_table(result: Counterfactual, prob: float = 0.9) -> pd.DataFr
             name: change.quantile(q, SAMPLE_DIMS, skipna=False).drop_vars("quantile")
             for name, q in interval(prob).items()
         }
-    table = _long(means | statistics, "outcome")
+    table = _long({k: with_market(part) for k, part in (means | statistics).items()}, "outcome")
     noise = (
         table[list(statistics)].abs().le(ROUNDING * table[list(means)].abs().min(axis=1), axis=0)
     )
@@ -57,7 +62,8 @@ def _long(columns: Mapping[str, xr.Dataset], key: str) -> pd.DataFrame:
     for name, first in next(iter(columns.values())).items():
         frame = xr.Dataset({k: part[name] for k, part in columns.items()}).to_dataframe(first.dims)
         # A type's label only repeats its attributes. A group has nothing but its label.
-        labels = [d for d in DIMS[1:] if any(str(k).startswith(f"{d}_") for k in first.coords)]
+        sides = [dim for dim in DIMS[1:] if dim in first.dims]
+        labels = [d for d in sides if any(str(k).startswith(f"{d}_") for k in first.coords)]
         frame = frame.reset_index().drop(columns=labels)
         places = [column for column in frame if column not in columns]
         frames.append(frame.astype(dict.fromkeys(places, object)).assign(**{key: name}))

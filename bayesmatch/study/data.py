@@ -15,7 +15,7 @@ from bayesmatch.errors import SpecificationError
 from bayesmatch.inference.model import Model
 from bayesmatch.inference.sampling import check_count
 from bayesmatch.inference.specification import check_keys
-from bayesmatch.study.keys import keywords, located
+from bayesmatch.study.keys import expanded, keywords, located
 
 _SOURCES = ("file", "dataset", "couples")
 _SIMULATE = ("model", "parameters", "sample_size", "random_seed")
@@ -50,8 +50,9 @@ def read_data(table: Any, folder: Path, where: str = "data") -> Market:
     if recipe is None:
         return market
     with located(f"{where}.simulate"):
+        place = f"{where}.simulate.model"
         return simulate(
-            Model.from_specification(market, recipe["model"], f"{where}.simulate.model"),
+            Model.from_specification(market, expanded(recipe["model"], place), place),
             recipe["parameters"],
             sample_size=recipe.get("sample_size"),
             random_seed=recipe.get("random_seed", 0),
@@ -68,6 +69,11 @@ def origin(table: Mapping[str, Any]) -> str:
     if "simulate" not in table:
         return f"Read from {source}."
     recipe = table["simulate"]
+    if "affinity" in recipe:
+        return (
+            f"Simulated with seed {recipe.get('random_seed', 0)}, from Gaussian attributes and the "
+            f"affinity matrix {recipe['affinity']}."
+        )
     return (
         f"Simulated for the types and populations in {source}, with seed "
         f"{recipe.get('random_seed', 0)}, from the model {recipe['model']} at the parameters "

@@ -3,7 +3,8 @@
 import dataclasses
 import inspect
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,13 @@ from bayesmatch.inference.sampling import Settings
 from bayesmatch.inference.specification import check_keys
 from bayesmatch.inference.storage import MODELS
 from bayesmatch.reporting.document import collected_warnings
+from bayesmatch.study.couples import read_couples
 from bayesmatch.study.data import origin, read_data
-from bayesmatch.study.keys import keywords, located, named_tables, texts
-from bayesmatch.study.scenarios import check_scenario, read_arguments
+from bayesmatch.study.keys import expanded, keywords, located, named_tables, texts
+from bayesmatch.study.measures import check_measures, read_measures
+from bayesmatch.study.scenarios import check_affinity_scenario, check_scenario, read_arguments
 
-_TOP = ("title", "data", "sampling", "models", "counterfactuals")
+_TOP = ("title", "data", "sampling", "models", "measures", "counterfactuals")
 _SETTINGS = [field.name for field in dataclasses.fields(Settings)]
 
 
@@ -29,16 +32,20 @@ class Kind:
     Attributes
     ----------
     read_data : callable
-        From the ``[data]`` table and the study's folder, the model's first argument.
+        From the ``[data]`` table, the study's folder and the table's name, the model's first
+        argument.
     check_scenario : callable
         From a model and the arguments of `bm.counterfactual`; raises if they do not suit it.
     """
 
-    read_data: Callable[[Any, Path], Any]
+    read_data: Callable[[Any, Path, str], Any]
     check_scenario: Callable[[Any, Mapping[str, Any]], None]
 
 
-KINDS = {"matching": Kind(read_data, check_scenario)}
+KINDS = {
+    "matching": Kind(read_data, check_scenario),
+    "affinity": Kind(read_couples, check_affinity_scenario),
+}
 
 
 @dataclass(frozen=True)
@@ -50,9 +57,11 @@ class Study:
     text, origin : str
         The study file, and a sentence on where the data come from.
     data : list
-        The data as each kind of model in the study takes them.
+        The market, if a model in the study has one. An affinity model describes its own couples.
     settings : dict
         The arguments of `fit` for each model.
+    measures : dict
+        For each name, the names of its models, the kind of measure and its arguments.
     counterfactuals : dict
         For each name, the names of its models and the arguments of `bm.counterfactual`.
     warnings : list of str
@@ -66,6 +75,7 @@ class Study:
     data: list[Any]
     models: dict[str, BayesianModel]
     settings: dict[str, dict[str, Any]]
+    measures: dict[str, tuple[list[str], str, dict[str, Any]]]
     counterfactuals: dict[str, tuple[list[str], dict[str, Any]]]
     warnings: list[str]
 
@@ -97,10 +107,16 @@ def read_study(path: Path) -> Study:
             check_keys(table, ["kind", "sampling", *_arguments(MODELS[kind])], where)
             settings[name] = _settings(table.pop("sampling", {}), shared, f"{where}.sampling")
             if kind not in data:
-                data[kind] = KINDS[kind].read_data(tables["data"], path.parent)
+                data[kind] = KINDS[kind].read_data(tables["data"], path.parent, "data")
             with located(where):
-                models[name] = MODELS[kind].from_specification(data[kind], table, where)
+                models[name] = MODELS[kind].from_specification(
+                    data[kind], expanded(table, where), where
+                )
             kinds[name] = KINDS[kind]
+        measures = {
+            name: _measures(table, models, f"measures.{name}")
+            for name, table in named_tables(tables.get("measures", {}), "measures").items()
+        }
         counterfactuals = {
             name: _counterfactual(table, models, kinds, path.parent, f"counterfactuals.{name}")
             for name, table in scenarios.items()
@@ -110,9 +126,10 @@ def read_study(path: Path) -> Study:
         text=text,
         origin=origin(tables["data"]),
         simulated="simulate" in tables["data"],
-        data=list(data.values()),
+        data=[found for kind, found in data.items() if kind == "matching"],
         models=models,
         settings=settings,
+        measures=measures,
         counterfactuals=counterfactuals,
         warnings=warnings,
     )
@@ -162,15 +179,41 @@ def _counterfactual(
     folder: Path,
     where: str,
 ) -> tuple[list[str], dict[str, Any]]:
-    arguments = read_arguments(table, folder, where)
+    arguments, names = read_arguments(table, where), _chosen(table, models, where)
+    if isinstance(people := table.get("populations"), Mapping):
+        read = kinds[names[0]].read_data
+        arguments["populations"] = read(people, folder, f"{where}.populations")
+    for name in names:
+        with _under(name, where):
+            kinds[name].check_scenario(models[name], arguments)
+    return names, arguments
+
+
+def _measures(
+    table: Mapping[str, Any], models: Mapping[str, BayesianModel], where: str
+) -> tuple[list[str], str, dict[str, Any]]:
+    (kind, arguments), names = read_measures(table, where), _chosen(table, models, where)
+    for name in names:
+        with _under(name, where):
+            check_measures(models[name], kind, arguments)
+    return names, kind, arguments
+
+
+def _chosen(table: Mapping[str, Any], models: Mapping[str, Any], where: str) -> list[str]:
+    """The models to which a table applies."""
     with located(where):
         names = texts(table.get("models", list(models)), "models")
         for name in names:
             if name not in models:
                 raise SpecificationError(f"There is no model {name!r}. {suggest(name, models)}")
-            try:
-                with collected_warnings():  # the counterfactual's own section repeats them
-                    kinds[name].check_scenario(models[name], arguments)
-            except SpecificationError as error:
-                raise type(error)(f"Under the model {name}: {error}") from error
-    return names, arguments
+    return names
+
+
+@contextmanager
+def _under(model: str, where: str) -> Iterator[None]:
+    """Name the table and the model in errors. Warnings wait for the table's own section."""
+    with located(where), collected_warnings():
+        try:
+            yield
+        except SpecificationError as error:
+            raise type(error)(f"Under the model {model}: {error}") from error

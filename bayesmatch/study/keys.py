@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from bayesmatch.errors import BayesmatchError, SpecificationError
+from bayesmatch.inference.consumption import consumption_surplus
+from bayesmatch.inference.specification import check_keys, decode_priors, encode
 
 _NAME = re.compile(r"\w[\w-]{0,49}")
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # Windows's, in any folder
@@ -57,6 +59,16 @@ def named_tables(value: Any, where: str) -> dict[str, dict[str, Any]]:
                 "some file systems ignore. Rename one."
             )
     return {name: dict(table) for name, table in value.items()}
+
+
+def expanded(model: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """A model's table, with ``surplus = { consumption = ... }`` written out as its function."""
+    surplus = model.get("surplus")
+    if not isinstance(surplus, Mapping) or "consumption" not in surplus:
+        return dict(model)
+    check_keys(surplus, ("consumption", "priors"), f"{where}.surplus")
+    priors = decode_priors(surplus.get("priors"), f"{where}.surplus.priors")
+    return {**model, "surplus": encode(consumption_surplus(surplus["consumption"], **priors))}
 
 
 def texts(value: Any, name: str) -> list[str]:

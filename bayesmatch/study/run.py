@@ -14,6 +14,7 @@ from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.many import fit_each
 from bayesmatch.reporting import sections
 from bayesmatch.reporting.document import Section, to_html
+from bayesmatch.reporting.measures import describe_measures
 from bayesmatch.study.file import Study, read_study
 from bayesmatch.study.folder import Folder
 from bayesmatch.study.workers import executor_for
@@ -111,6 +112,8 @@ def _analyse(study: Study, fits: Mapping[str, Fit | Exception]) -> Iterator[Sect
         yield sections.describe_model(name, study.models[name], fit)
     if len(_finished(fits)) > 1:
         yield sections.describe_comparison(_finished(fits))
+    for name, (models, kind, arguments) in study.measures.items():
+        yield describe_measures(name, kind, arguments, {k: fits[k] for k in models})
     for name, (models, arguments) in study.counterfactuals.items():
         yield sections.describe_counterfactual(name, arguments, {k: fits[k] for k in models})
 

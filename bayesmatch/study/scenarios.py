@@ -1,23 +1,24 @@
 """The ``[counterfactuals.NAME]`` tables of a study, and their check before any sampling."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmatch.analysis import affinity_world
 from bayesmatch.analysis.counterfactual import counterfactual, scenario_for
 from bayesmatch.analysis.grouping import Grouping
-from bayesmatch.analysis.outcomes import choose
+from bayesmatch.analysis.outcomes import OUTCOMES, choose
 from bayesmatch.analysis.world import World
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
+from bayesmatch.inference.affinity import AffinityModel
+from bayesmatch.inference.base import BayesianModel, Draws
 from bayesmatch.inference.model import Model
 from bayesmatch.inference.sampling import check_count
 from bayesmatch.inference.specification import check_keys, decode_family
-from bayesmatch.study.data import read_data
 from bayesmatch.study.keys import keywords, located, texts
 
 DRAWS = 250
@@ -25,12 +26,10 @@ DRAWS = 250
 _CHANGES = [key for key in keywords(counterfactual) if key not in ("var_names", "by", "draws")]
 
 
-def read_arguments(table: Mapping[str, Any], folder: Path, where: str) -> dict[str, Any]:
-    """The arguments of `bm.counterfactual` that a table gives."""
+def read_arguments(table: Mapping[str, Any], where: str) -> dict[str, Any]:
+    """The arguments of `bm.counterfactual` that a table gives, with any populations unread."""
     check_keys(table, ["models", *keywords(counterfactual)], where)
     arguments = {"draws": DRAWS} | {key: value for key, value in table.items() if key != "models"}
-    if isinstance(table.get("populations"), Mapping):
-        arguments["populations"] = read_data(table["populations"], folder, f"{where}.populations")
     with located(where):
         check_count("draws", arguments["draws"], 1)
         for key, base in (("frontier", Frontier), ("heterogeneity", Tastes)):
@@ -52,6 +51,18 @@ def check_scenario(model: Model, arguments: Mapping[str, Any]) -> None:
     choose(worlds, arguments.get("var_names"))
     market = worlds[1].market
     Grouping(market, arguments.get("by", ()))
+    worlds[1].change(model.inputs(typical_draw(model), None if market is model.market else market))
+
+
+def check_affinity_scenario(model: AffinityModel, arguments: Mapping[str, Any]) -> None:
+    """The same for an affinity model."""
+    scenario = scenario_for(model, {key: arguments.get(key) for key in _CHANGES})
+    world = scenario.worlds(affinity_world.AffinityWorld.at(model, xr.Dataset()))[1]
+    affinity_world.choose(arguments.get("var_names"), None, list(OUTCOMES))
+    Grouping(world, arguments.get("by", ()))
+
+
+def typical_draw(model: BayesianModel) -> Draws:
+    """One value of each posterior variable, near the middle of its prior."""
     prior = model.draw_prior(25, np.random.default_rng(0))
-    typical = {name: np.median(draws, axis=0, keepdims=True) for name, draws in prior.items()}
-    worlds[1].change(model.inputs(typical, None if market is model.market else market))
+    return {name: np.median(draws, axis=0, keepdims=True) for name, draws in prior.items()}

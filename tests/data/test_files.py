@@ -201,3 +201,8 @@ def test_pandas_dtypes():
     for kind in ("Int64", "float32", "category", "string", object, "int64[pyarrow]"):
         shapes.assert_population(read_market(frame.astype(kind)))
     shapes.assert_population(read_market(shapes.microdata().value_counts(dropna=False)))
+
+
+def test_a_sheet_is_refused_without_a_workbook():
+    with pytest.raises(bm.SpecificationError, match="sheet applies to Excel workbooks"):
+        bm.read_market([[5]], singles={"men": [3], "women": [4]}, sheet="first")

@@ -117,7 +117,7 @@ def test_ctrl_c_keeps_the_finished_fits(write_study, tmp_path, jobs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["studies.md", "plots.md"])
+@pytest.mark.parametrize("page", ["studies.md", "plots.md", "continuous.md", "sorting.md"])
 def test_the_manual(command, tmp_path, monkeypatch, page):
     monkeypatch.chdir(tmp_path)
     command("example", ".")

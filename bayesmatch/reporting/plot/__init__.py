@@ -3,17 +3,20 @@
 Each returns its matplotlib figure: ``plt.show()`` displays it and ``figure.savefig()`` writes it.
 """
 
+from bayesmatch.reporting.plot.attributes import affinity, saliency
 from bayesmatch.reporting.plot.effects import counterfactual, surplus_shares
 from bayesmatch.reporting.plot.estimates import frontier, prior_posterior, surplus
 from bayesmatch.reporting.plot.goodness import comparison, fitted, residuals
 
 __all__ = [
+    "affinity",
     "comparison",
     "counterfactual",
     "fitted",
     "frontier",
     "prior_posterior",
     "residuals",
+    "saliency",
     "surplus",
     "surplus_shares",
 ]

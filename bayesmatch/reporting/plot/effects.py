@@ -16,7 +16,7 @@ from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.summaries import SAMPLE_DIMS
 from bayesmatch.reporting.plot import canvas
 from bayesmatch.reporting.plot.canvas import GREY
-from bayesmatch.reporting.tables import ROUNDING
+from bayesmatch.reporting.tables import ROUNDING, with_market
 
 _HEADLINE = ("marriage_rate_men", "marriage_rate_women", "utility_men", "utility_women")
 
@@ -86,18 +86,20 @@ def counterfactual(
             "bm.counterfactual(fit, ...) returned."
         )
     known = [str(name) for name in result.baseline]
-    default = [k for k in _HEADLINE if k in known] or (["couples"] if "couples" in known else known)
+    chosen = [[k for k in group if k in known] for group in (_HEADLINE, ["couples"], known)]
+    default = next(filter(None, chosen))
     names = [var_names] if isinstance(var_names, str) else list(var_names or default)
     for name in names:
         if name not in known:
             raise SpecificationError(f"The result has no outcome {name!r}. {suggest(name, known)}")
-    data, note = canvas.choose_markets(result.change[names], markets)
-    several = result.baseline.sizes["market"] > 1
+    change, baseline = with_market(result.change[names]), with_market(result.baseline)
+    data, note = canvas.choose_markets(change, markets)
+    several = baseline.sizes["market"] > 1
     ends = {name: canvas.quantiles(data[name], prob) for name in names}
     for name, array in ends.items():
-        size = abs(result.baseline[name].mean(SAMPLE_DIMS)).sel(market=data["market"])
+        size = abs(baseline[name].mean(SAMPLE_DIMS)).sel(market=data["market"])
         ends[name] = array.where(~(abs(array) < ROUNDING * size), 0.0)
-    maps = [name for name in names if {"man", "woman"} <= set(ends[name].dims)]
+    maps = [name for name in names if ends[name].ndim == 4]  # quantile, market and two sides
     title = f"Scenario: {result.description}\nMedian changes and {prob:.0%} intervals"
     title += "; dots mark cells whose interval includes zero" * bool(maps)
     count = len(names) + len(maps) * (data.sizes["market"] - 1)
@@ -124,8 +126,10 @@ def _cells(ax: Axes, ends: xr.DataArray, heading: str, label: str, limit: float)
     men, women = np.nonzero(((ends[0] <= 0) & (ends[2] >= 0)).to_numpy())
     size = min(4.0, 60 / max(ends.shape))
     ax.plot(women, men, ".", color="#444444", markersize=size, scalex=False, scaley=False)
+    ax.yaxis.set_inverted("man_attribute" in ends.dims)  # like the plot of the affinity matrix
     canvas.entitle(ax, heading)
 
 
 def _height(arrays: list[xr.DataArray]) -> float:
-    return 3.2 + max(canvas.room_for(a, dim) for a in arrays for dim in ("man", "woman"))
+    sides = ("man", "woman", "woman_attribute")
+    return 3.2 + max(canvas.room_for(a, dim) for a in arrays for dim in sides)

@@ -1,0 +1,56 @@
+"""What a report says about affinity fits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayesmatch.analysis.dimensions import compare_ranks, rank_test
+from bayesmatch.analysis.saliency import saliency
+from bayesmatch.inference.fit import Fit
+from bayesmatch.reporting import plot
+from bayesmatch.reporting.document import Section
+
+GLOSSARY = """\
+correlation      Between an attribute of husbands and one of wives.
+sorting_surplus  The mean surplus of couples, less its mean if they married at random.
+couples          Counts, in the units of the input table."""
+
+
+def illustrate(fit: Fit, name: str, section: Section) -> None:
+    """Add the matrix, its indices and, where the prior leaves the rank free, its Wald tests."""
+    with section.attempt(f"The saliency analysis of {name}"):
+        section.picture(
+            plot.affinity(fit),
+            "Red pairs of attributes attract each other, and blue pairs repel, with the other "
+            "attributes held fixed.",
+        )
+        found = saliency(fit)
+        shares = found.summary("share")
+        section.say(" ".join(shares.heading))
+        section.table(shares)
+        section.say(*shares.notes)
+        section.file(
+            "saliency",
+            found.summary(list(map(str, found.draws))).rename_axis("quantity"),
+            model=name,
+        )
+        section.picture(
+            plot.saliency(found),
+            "An index is the sum of a side's standardised attributes times their loadings. Men "
+            "who score high on one tend to marry women who score high on the same one.",
+        )
+    model: Any = fit.model
+    if model.rank is None and not model.sparse:
+        with section.attempt(f"The rank test of {name}"):
+            table = rank_test(fit)
+            section.say(*table.heading)
+            section.table(table)
+            section.file("rank_tests", table, model=name)
+
+
+def choose_rank(fits: Mapping[str, Fit], section: Section) -> None:
+    """Say which rank to prefer, if these fits of one sample have several."""
+    ranked = [fit for fit in fits.values() if getattr(fit.model, "rank", None)]
+    if len({getattr(fit.model, "rank", None) for fit in ranked}) == len(ranked) > 1:
+        table = compare_ranks(ranked)
+        section.say(*table.heading, *table.notes)
+        section.findings += table.heading

@@ -1,0 +1,97 @@
+"""Plots of an affinity fit: the matrix, and the indices of mutual attractiveness."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayesmatch.analysis import saliency as analysis
+from bayesmatch.errors import SpecificationError
+from bayesmatch.inference.affinity import MATRIX
+from bayesmatch.inference.fit import Fit, select_draws
+from bayesmatch.inference.sampling import check_count
+from bayesmatch.reporting.plot import canvas
+from bayesmatch.reporting.plot.canvas import COLOURS, GREY
+
+_MOST_NUMBERS = 16  # attributes a side whose cells still have room for a number
+
+
+def affinity(fit: Fit, *, prob: float = 0.9) -> Figure:
+    """The posterior median of the affinity matrix, in bold where its interval excludes zero.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of an `AffinityModel`.
+    prob : float
+        The probability inside the intervals.
+    """
+    posterior = select_draws(fit, None)
+    if "affinity" not in posterior or posterior["affinity"].dims[2:] != MATRIX:
+        raise SpecificationError("This plot is for a bm.AffinityModel. Use bm.plot.surplus.")
+    low, middle, high = canvas.quantiles(posterior["affinity"], prob)
+    clear, numbered = ((low > 0) | (high < 0)).to_numpy(), max(middle.shape) <= _MOST_NUMBERS
+    title = (
+        "Affinity matrix, per standard deviation of each attribute\n"
+        f"Medians, {'bold' if numbered else 'dotted'} where the {prob:.0%} interval excludes zero"
+    )
+    rows, columns = middle.shape
+    height = (
+        1.6 + 0.4 * min(rows, _MOST_NUMBERS) + canvas.room_for(middle, MATRIX[1]) * (columns > 3)
+    )
+    figure, (ax,) = canvas.panels(1, title, height=height)
+    figure.set_figwidth(max(6.4, 3.4 + 0.5 * min(columns, _MOST_NUMBERS)))
+    limit = float(abs(middle).max())
+    canvas.heat_map(ax, middle, "Affinity", (-limit, limit), "RdBu_r")
+    ax.invert_yaxis()  # as a matrix is printed
+    for (row, column), value in np.ndenumerate(middle.to_numpy()):
+        text = f"{value:z.2f}".replace("-", "−") if numbered else "•" * int(clear[row, column])
+        ax.text(
+            column,
+            row,
+            text,
+            ha="center",
+            va="center",
+            fontsize="x-small" if columns > 5 else "medium",
+            fontweight="bold" if clear[row, column] else "normal",
+            color="white" if abs(value) > 0.6 * limit else "black" if clear[row, column] else GREY,
+        )
+    return figure
+
+
+def saliency(fit: Fit | analysis.Saliency, *, indices: int = 3, prob: float = 0.9) -> Figure:
+    """Each index's share of the surplus, and the loadings of the leading ones.
+
+    Parameters
+    ----------
+    fit : Fit, or the result of `bm.saliency` for one
+    indices : int
+        The most whose loadings are drawn.
+    prob : float
+        The probability inside the intervals.
+    """
+    check_count("indices", indices, 1)
+    draws = (fit if isinstance(fit, analysis.Saliency) else analysis.saliency(fit)).draws
+    if "draw" not in draws.dims:
+        raise SpecificationError("This plot shows intervals, so it needs a fit. Use model.fit().")
+    leading = draws["index"].to_numpy()[:indices]
+    title = f"Indices of mutual attractiveness: medians and {prob:.0%} intervals"
+    names = max(draws.sizes[dim] for dim in MATRIX)
+    height = max(1.9, 0.8 + 0.2 * names)
+    figure, axes = canvas.panels(2 + 2 * len(leading), title, height=height)
+    cell = axes[0].get_subplotspec().get_gridspec()[0, :]
+    axes[0].set_subplotspec(cell)
+    axes[1].remove()
+    low, middle, high = canvas.quantiles(draws["share"], prob).to_numpy()
+    axes[0].bar(draws["index"], middle, color=COLOURS[-1], width=0.6)
+    axes[0].vlines(draws["index"], low, high, color="black")
+    axes[0].set(xticks=draws["index"], xlabel="Index", ylabel="Share of the surplus")
+    for side, (who, dim) in enumerate(zip(("men", "women"), MATRIX, strict=True)):
+        for ax, index in zip(axes[2 + side :: 2], leading, strict=True):
+            loadings = draws[f"loadings_{who}"].sel(index=index)
+            low, middle, high = canvas.quantiles(loadings, prob).to_numpy()
+            ax.axvline(0, color=GREY, linestyle="--", linewidth=1)
+            ax.hlines(range(middle.size), low, high, color=COLOURS[side], alpha=0.7)
+            ax.plot(middle, range(middle.size), "o", color=COLOURS[side], markersize=4)
+            canvas.label_ticks(ax.yaxis, draws[dim].to_numpy().tolist())
+            ax.set(xlim=(-1.05, 1.05), ylim=(middle.size - 0.5, -0.5))
+            canvas.entitle(ax, f"Index {index}: loadings of the {who}")
+    return figure
