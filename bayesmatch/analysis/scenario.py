@@ -131,6 +131,11 @@ def _positions(types: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
 
 def _with_types(market: Market, other: Market) -> Market:
     """The market with the other's types too, and nobody in those that are new."""
+    if other.bin_edges != market.bin_edges:
+        raise SpecificationError(
+            "The other market's continuous attributes are not binned as the fit's are. Read both "
+            "with the same bins and continuous."
+        )
     tables, places = [], []
     for dim in ("man", "woman"):
         own, theirs = market.attributes[dim], other.attributes[dim]

@@ -14,6 +14,7 @@ from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import SIDES, Tastes
 from bayesmatch.errors import SpecificationError
 from bayesmatch.inference.fit import Fit, in_chunks, select_draws
+from bayesmatch.inference.grid import Grid
 from bayesmatch.inference.model import Inputs, Model
 from bayesmatch.solver.inverse import invert
 from bayesmatch.solver.problem import Equilibrium
@@ -85,7 +86,9 @@ class Solved:
 
     def __init__(self, world: World, inputs: Inputs) -> None:
         self.world, self.inputs = world, inputs
-        self.problem = world.model.problem(inputs, world.frontier, world.heterogeneity)
+        self.problem = world.model.problem(
+            inputs, world.frontier, world.heterogeneity, world.market
+        )
         self.logs, self.households = self.problem.solve()
         self.matching = Equilibrium.unpack(self.logs, self.households, *self.problem.shape)
         self.men, self.women = inputs[MEN][..., 0], inputs[WOMEN][..., 0, :]
@@ -96,7 +99,7 @@ class Solved:
         """U, V and both sides' expected utilities, where the solver has not already found them."""
         matching, tastes, found = self.matching, self.world.heterogeneity, []
         singles = matching.log_single_men[..., None], matching.log_single_women[..., None, :]
-        choices = self.world.model.log_choices or (None, None)
+        choices = Grid(self.world.market).log_volumes or (None, None)
         for side, own, parameter, volume in zip(
             SIDES, singles, tastes.parameters, choices, strict=True
         ):

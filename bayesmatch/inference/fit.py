@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import xarray as xr
@@ -103,7 +104,7 @@ def select_draws(fit: Fit, draws: int | None) -> xr.Dataset:
     available = fit.posterior.sizes["draw"]
     if draws is None:
         return fit.posterior
-    if not isinstance(draws, int) or draws < 1:
+    if isinstance(draws, bool) or not isinstance(draws, Integral) or draws < 1:
         raise SpecificationError(f"draws is {draws!r}. Give a whole number, 1 or more.")
     return fit.posterior.isel(draw=slice(0, None, max(available // draws, 1))).isel(
         draw=slice(draws)

@@ -28,6 +28,12 @@ class Grid:
         self.all_columns = {name: dim for dim in DIMS for name in market.attributes[dim]}
         """The dimension along which each column varies."""
 
+    @property
+    def log_volumes(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Of the bin that a man chooses in each cell, and that a woman does; None if not bins."""
+        widths = self.market.log_widths
+        return widths and (widths[1][None, None, :], widths[0][None, :, None])
+
     def dims_of(self, tree: Any, text: str) -> set[str]:
         """The dimensions on which a parsed expression depends, which must belong to this level."""
         used = expressions.columns_used(tree, self.all_columns)

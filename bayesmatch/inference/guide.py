@@ -13,6 +13,7 @@ from bayesmatch.economics.family import GAP, Parameter
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import SIDES, Tastes
 from bayesmatch.inference.backend import Numeric
+from bayesmatch.inference.grid import Grid
 from bayesmatch.inference.likelihood import Sample
 from bayesmatch.solver.problem import split
 
@@ -33,7 +34,7 @@ class Reference:
         This matching's couples, in sampled households.
     """
 
-    def __init__(self, sample: Sample, log_choices: Any, fitted: np.ndarray | None = None) -> None:
+    def __init__(self, sample: Sample, fitted: np.ndarray | None = None) -> None:
         market = sample.market
         batch, X, Y = market.shape[:1], *market.shape[1:]
         live = (market.men[:, :, None] > 0) & (market.women[:, None, :] > 0)
@@ -41,7 +42,7 @@ class Reference:
         smoothed = sample.table + _FLOOR / sample.rates
         table = smoothed if fitted is None else np.maximum(fitted, 1e-12 * smoothed)
         couples, men, women = split(np.log(table), batch, X, Y)
-        his, hers = log_choices or (0.0, 0.0)
+        his, hers = Grid(market).log_volumes or (0.0, 0.0)
         self.odds = (couples - men[:, :, None] - his, couples - women[:, None, :] - hers)
         self.counts = split(table * sample.rates, batch, X, Y)[0] * live
         self.residual = live * (fitted is not None) * (market.couples / np.exp(couples) - 1)

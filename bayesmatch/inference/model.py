@@ -113,9 +113,6 @@ class Model(BayesianModel):
         self.observed = _observed_markets(market, hold_out)
         self.sample = Sample(market, self.observed)
         self.transfers = None if market.transfers is None else Transfers(market, self.observed)
-        widths = market.log_widths
-        self.log_choices = widths and (widths[1][None, None, :], widths[0][None, :, None])
-        """The log volume of the bin that a man chooses in each cell, and that a woman does."""
 
         self._given = arguments(
             surplus, market.men, market.women, frontier, heterogeneity, 0.0 if gap is None else gap
@@ -140,7 +137,7 @@ class Model(BayesianModel):
             self.predictors[parameter].estimated for parameter in heterogeneity.parameters
         )
         self._reference, self._fitted_surplus = (
-            Reference(self.sample, self.log_choices),
+            Reference(self.sample),
             np.zeros(market.shape),
         )
         self._weigh()
@@ -153,6 +150,11 @@ class Model(BayesianModel):
         if parameter in (MEN, WOMEN):
             kind = EstimatedMargin if self.margins == "estimated" else Fixed
             return kind(parameter, grid.array(value, parameter.name))
+        if isinstance(value, bool) or (isinstance(value, str) and not value.strip()):
+            raise SpecificationError(
+                f'{parameter.name} is {value!r}. Give a number to fix it, or a formula such as "1" '
+                "to estimate it."
+            )
         if is_fixed(value):
             return Fixed(parameter, parameter.check(grid.array(value, parameter.name)))
         if isinstance(value, Function):
@@ -220,18 +222,19 @@ class Model(BayesianModel):
         surplus = self.predictors[SURPLUS]
         if not isinstance(surplus, FromFormula) or not (self.target_moves or surplus.shrunk):
             return False
-        self._reference = Reference(self.sample, self.log_choices, self.solve(inputs)[1])
+        self._reference = Reference(self.sample, self.solve(inputs)[1])
         self._fitted_surplus = inputs[SURPLUS]
         self._weigh()
         return True
 
-    def _for_solver(self, xp: Numeric, inputs: Inputs) -> Inputs:
+    def _for_solver(self, xp: Numeric, inputs: Inputs, market: Market | None = None) -> Inputs:
         """Where types are bins of continuous attributes, a wider bin offers more partners.
 
         The man's affinity gains σ_x log Δy and the woman's σ_y log Δx, for bin volumes Δ.
         """
         inputs = {p: value for p, value in inputs.items() if p is not TRANSFER_SD}
-        if self.log_choices is None:
+        volumes = Grid(market or self.market).log_volumes
+        if volumes is None:
             return by_level(inputs)
         if not {*Logit.parameters} <= inputs.keys():
             raise SpecificationError(
@@ -240,7 +243,7 @@ class Model(BayesianModel):
             )
         his, hers = (
             inputs[scale] * xp.data(choices)
-            for scale, choices in zip(Logit.parameters, self.log_choices, strict=True)
+            for scale, choices in zip(Logit.parameters, volumes, strict=True)
         )
         shifted = {SURPLUS: inputs[SURPLUS] + his + hers, GAP: inputs[GAP] + his - hers}
         return by_level(inputs | shifted)
@@ -286,13 +289,17 @@ class Model(BayesianModel):
         return {parameter: inputs[parameter] for parameter in self.predictors}
 
     def problem(
-        self, inputs: Inputs, frontier: Frontier | None = None, heterogeneity: Tastes | None = None
+        self,
+        inputs: Inputs,
+        frontier: Frontier | None = None,
+        heterogeneity: Tastes | None = None,
+        market: Market | None = None,
     ) -> Problem:
-        """These inputs as a batch of markets, under the model's frontier and tastes or others."""
+        """These inputs as a batch of markets, with the model's families and types or others."""
         return Problem(
             frontier or self.frontier,
             heterogeneity or self.tastes,
-            self._for_solver(NUMERIC, inputs),
+            self._for_solver(NUMERIC, inputs, market),
             self.market.has_singles,
             self._start,
         )

@@ -106,9 +106,8 @@ class Inversion:
             self._odds = [np.log(market.couples) - log for log in logs]
             counts = Sample(market, np.ones(market.shape[0], bool)).counts
             self.variances = np.where(counts > 0, 1 / counts, 0.0)
-        if market.log_widths:
-            self._odds[0] -= market.log_widths[1]
-            self._odds[1] -= market.log_widths[0][:, None]
+        if volumes := Grid(market).log_volumes:
+            self._odds = [odds - volume for odds, volume in zip(self._odds, volumes, strict=True)]
         self.usable = np.isfinite(self._odds[0] + self._odds[1])
         if lost := int(np.sum((market.couples > 0) & ~self.usable)):
             warn(

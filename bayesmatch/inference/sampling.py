@@ -56,7 +56,11 @@ class Settings:
 
 def check_count(name: str, value: Any, least: int) -> None:
     """Refuse anything but a whole number from `least` up."""
-    if not isinstance(value, Integral) or not least <= int(value) < 2**63:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) < 2**63
+    ):
         raise SpecificationError(f"{name} is {value!r}. Give a whole number, {least} or more.")
 
 

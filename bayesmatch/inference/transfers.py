@@ -14,6 +14,7 @@ from bayesmatch.data.market import Market
 from bayesmatch.economics.family import GAP, SURPLUS, Parameter
 from bayesmatch.economics.logit import Logit
 from bayesmatch.inference.backend import Numeric
+from bayesmatch.inference.grid import Grid
 from bayesmatch.solver.problem import split
 
 TRANSFER_SD = Parameter("transfer_sd", "transfer_sd", "cell", "log", intercept_sd=2.0, term_sd=0.5)
@@ -28,7 +29,7 @@ class Transfers:
         self.seen = np.isfinite(market.transfers) & (self.couples > 0) & observed[:, None, None]
         self.means = np.where(self.seen, market.transfers, 0.0)
         self._root = np.sqrt(np.where(self.seen, self.couples, 1.0))
-        self._log_volumes = market.log_widths[0][:, None] if market.log_widths else np.zeros((1, 1))
+        self._log_volumes = (Grid(market).log_volumes or np.zeros((2, 1, 1, 1)))[1]
 
     def predict(self, xp: Numeric, inputs: Mapping[Parameter, Any], rows: Any) -> Any:
         """V − γ, from the solver's rows of logs. Cells with no couples get no meaningful value."""
