@@ -10,7 +10,7 @@ from data import shapes
 from data.shapes import noted, table
 
 from bayesmatch.data.read import read_market
-from bayesmatch.errors import BayesmatchWarning, DataError
+from bayesmatch.errors import BayesmatchWarning, DataError, SpecificationError
 
 TEXT = shapes.households().astype("Int64").to_csv(index=False, lineterminator="\n")
 HEADER, BODY = TEXT.split("\n", 1)
@@ -204,5 +204,5 @@ def test_pandas_dtypes():
 
 
 def test_a_sheet_is_refused_without_a_workbook():
-    with pytest.raises(bm.SpecificationError, match="sheet applies to Excel workbooks"):
-        bm.read_market([[5]], singles={"men": [3], "women": [4]}, sheet="first")
+    with pytest.raises(SpecificationError, match="sheet applies to Excel workbooks"):
+        read_market([[5]], singles={"men": [3], "women": [4]}, sheet="first")
