@@ -15,7 +15,7 @@ FAMILIES = {
     "ETU": {"frontier": bm.ETU()},
     "scales": {"heterogeneity": bm.Logit(men="poly(man_age, 2)", women="1")},
     "nested": {"heterogeneity": bm.NestedLogit("woman_age > 22", "man_age > 24")},
-    "flexible": {"heterogeneity": bm.FlexibleLogit("bs(man_age, knots=[21], degree=1)", 0)},
+    "flexible": {"heterogeneity": bm.FlexibleLogit("man_age + I(minimum(man_age, 21))", 0)},
 }
 
 

@@ -114,15 +114,3 @@ def test_ctrl_c_keeps_the_finished_fits(write_study, tmp_path, jobs):
     assert rest.strip() == "bayesmatch: interrupted. Finished fits are kept; run again to continue."
     assert bm.load(tmp_path / "out" / "fits" / "first.nc").settings["draws"] == 20
     assert not (tmp_path / "out" / "report.html").exists()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", ["studies.md", "plots.md", "continuous.md", "sorting.md"])
-def test_the_manual(command, tmp_path, monkeypatch, page):
-    monkeypatch.chdir(tmp_path)
-    command("example", ".")
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    for study in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
-        Path("manual.toml").write_text(study, encoding="utf-8")
-        read_study(Path("manual.toml"))
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})

@@ -4,6 +4,7 @@ Each returns its matplotlib figure: ``plt.show()`` displays it and ``figure.save
 """
 
 from bayesmatch.reporting.plot.attributes import affinity, saliency
+from bayesmatch.reporting.plot.covariogram import covariogram
 from bayesmatch.reporting.plot.effects import counterfactual, surplus_shares
 from bayesmatch.reporting.plot.estimates import frontier, prior_posterior, surplus
 from bayesmatch.reporting.plot.goodness import comparison, fitted, residuals
@@ -12,6 +13,7 @@ __all__ = [
     "affinity",
     "comparison",
     "counterfactual",
+    "covariogram",
     "fitted",
     "frontier",
     "prior_posterior",

@@ -48,7 +48,10 @@ def covariogram(data: Market, x: Any, y: Any, *, market: Any = None) -> Figure:
     surpluses = np.tensordot(directions, terms, 1)
 
     X, Y = terms.shape[1:]
-    rows = [sparse.kron(sparse.eye(X), np.ones((1, Y))), sparse.kron(np.ones((1, X)), sparse.eye(Y))]
+    rows = [
+        sparse.kron(sparse.eye(X), np.ones((1, Y))),
+        sparse.kron(np.ones((1, X)), sparse.eye(Y)),
+    ]
     limits = sparse.vstack(rows), np.append(men, women)
     corners = np.array([flat @ optimize.linprog(-s.ravel(), *limits).x for s in surpluses])
     surpluses /= np.abs(surpluses).max(axis=(1, 2), keepdims=True)

@@ -1,0 +1,64 @@
+"""The examples in the README and the manual, and the notebooks, run. They use fewer draws here."""
+
+import re
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import bayesmatch as bm
+from bayesmatch.inference.base import BayesianModel
+from bayesmatch.study.example import write_example
+from bayesmatch.study.file import read_study
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FEWER = {"draws": 60, "tune": 100, "chains": 2}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    return write_example(tmp_path_factory.mktemp("example")).parent
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*not reliable", "ignore:.*Pareto shapes")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run(page, example, tmp_path, monkeypatch, capsys):
+    fit = BayesianModel.fit
+    monkeypatch.setattr(BayesianModel, "fit", lambda self, *_, **given: fit(self, **given | FEWER))
+    monkeypatch.chdir(shutil.copytree(example, tmp_path / "folder"))
+    for study in blocks(page, "toml"):
+        Path("manual.toml").write_text(study, encoding="utf-8")
+        read_study(Path("manual.toml"))
+    exec("\n".join(blocks(page, "python")), {"__name__": __name__})
+    plt.close("all")
+    if page.name == "data.md":
+        assert capsys.readouterr().out == "".join(blocks(page, "text"))
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: bayesmatch\.(\w+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert set(bm.__all__) - {"__version__"} <= set(listed)
+    assert all(hasattr(bm, name) for name in bm.__all__)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run(path, monkeypatch):
+    nbclient = pytest.importorskip("nbclient", reason="the docs extra is not installed")
+    import nbformat
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells), "store the notebook with its outputs"
+    settings = '"draws": 1000, "tune": 1000'
+    assert settings in cells[0].source
+    cells[0].source = cells[0].source.replace(settings, '"draws": 25, "tune": 50')
+    nbclient.NotebookClient(notebook, timeout=600).execute()
