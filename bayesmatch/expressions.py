@@ -9,6 +9,7 @@ import ast
 import operator
 from collections.abc import Callable, Collection, Mapping
 from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,41 @@ def _function_name(call: ast.Call) -> str:
 def columns_used(tree: ast.AST, columns: Collection[str]) -> set[str]:
     """Those of the columns that a parsed expression mentions."""
     return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id in columns}
+
+
+def check_comparisons(tree: ast.AST, columns: Any, subject: str) -> list[str]:
+    """Refuse comparisons that mean nothing, and return a doubt for each label that is not there.
+
+    `columns` maps names to pandas columns, and `subject` is how messages name the expression.
+    """
+    doubts = []
+    for node in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
+        for op, pair in zip(node.ops, pairwise([node.left, *node.comparators]), strict=True):
+            for name, other in (pair, pair[::-1]):
+                if isinstance(name, ast.Name) and len(column := columns[name.id]):
+                    doubts += _check_comparison(f"{subject} compares {name.id}", column, op, other)
+    return doubts
+
+
+def _check_comparison(about: str, column: Any, op: ast.cmpop, other: ast.expr) -> list[str]:
+    held = column.drop_duplicates().tolist()
+    is_text, categories = isinstance(held[0], str), getattr(column, "cat", None)
+    holds = f"it holds {', '.join(map(repr, held[:8]))}{', ...' * (len(held) > 8)}"
+    ranks = isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE)
+    if is_text and ranks and not getattr(categories, "ordered", False):
+        raise SpecificationError(
+            f"{about} with < or >, but {holds}, which have no order. Give them one when reading, "
+            "with order=."
+        )
+    items = other.elts if isinstance(other, ast.List | ast.Tuple) else [other]
+    values = [item.value for item in items if isinstance(item, ast.Constant)]
+    for value in (value for value in values if isinstance(value, str) != is_text):
+        raise SpecificationError(
+            f"{about} with {value!r}, but {holds}. Quote labels, and not numbers."
+        )
+    known = held if categories is None else categories.categories
+    missing = [value for value in values if is_text and value not in known]
+    return [f"{about} with {value!r}, but {holds}. Check the spelling." for value in missing]
 
 
 def evaluate(

@@ -39,6 +39,7 @@ KINDS = {
     "function": {"surplus": bm.Function(power, size=NORMAL, a=bm.Prior("Normal", sigma=0.5))},
     "couples only": {},
     "transfers": {"gap": "man_age"},
+    "transfers with a fixed gap": {},
     "nested transfers": {"gap": "1", "heterogeneity": NESTED},
 }
 

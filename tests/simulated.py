@@ -9,7 +9,7 @@ import bayesmatch as bm
 
 SURPLUS = "man_age + woman_age + I(abs(man_age - woman_age))"
 COEFFICIENTS = [0.5, 0.15, -0.2, -0.9]
-QUICK = {"draws": 500, "tune": 400, "random_seed": 1, "progressbar": False}
+QUICK = {"draws": 800, "tune": 400, "random_seed": 1, "progressbar": False}
 
 
 def populations(types=5, markets=1, size=20_000, seed=0, **columns):

@@ -8,13 +8,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bayesmatch as bm
-from bayesmatch.inference.base import BayesianModel
+from bayesmatch.inference.sampling import Settings
 from bayesmatch.study.example import write_example
 from bayesmatch.study.file import read_study
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FEWER = {"draws": 60, "tune": 100, "chains": 2}
+FEWER = (60, 100, 2)  # draws, warm-up draws and chains
 
 
 def blocks(page, language):
@@ -30,8 +30,8 @@ def example(tmp_path_factory):
 @pytest.mark.filterwarnings("ignore:.*not reliable", "ignore:.*Pareto shapes")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_examples_run(page, example, tmp_path, monkeypatch, capsys):
-    fit = BayesianModel.fit
-    monkeypatch.setattr(BayesianModel, "fit", lambda self, *_, **given: fit(self, **given | FEWER))
+    checked = Settings.checked
+    monkeypatch.setattr(Settings, "checked", lambda *given: checked(*FEWER, *given[3:]))
     monkeypatch.chdir(shutil.copytree(example, tmp_path / "folder"))
     for study in blocks(page, "toml"):
         Path("manual.toml").write_text(study, encoding="utf-8")

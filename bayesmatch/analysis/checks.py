@@ -49,11 +49,16 @@ class Check:
         return float(np.mean(self.replicated_deviance >= self.deviance))
 
     @property
+    def misfits(self) -> bool:
+        """Whether fewer than one simulated table in a hundred fits as badly."""
+        return self.p_value < 0.01
+
+    @property
     def sentences(self) -> list[str]:
         """The figures and the verdict."""
         low, high = np.quantile(self.replicated_deviance, [0.05, 0.95])
         verdict = "The check finds no misfit."
-        if self.p_value < 0.01:
+        if self.misfits:
             verdict = (
                 "The model misfits, so its intervals are too narrow. Add terms to the surplus, or "
                 "add cells() (by_market(cells()) with several markets) to absorb what it misses."

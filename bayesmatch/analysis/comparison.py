@@ -13,8 +13,10 @@ from bayesmatch import compat
 from bayesmatch.analysis.world import World
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, warn
 from bayesmatch.inference.fit import Fit
+from bayesmatch.inference.formulas import dependent
 from bayesmatch.inference.many import fit_many
 from bayesmatch.inference.model import Model
+from bayesmatch.inference.predictors import FromFormula
 from bayesmatch.inference.summaries import Table, interval
 
 
@@ -37,12 +39,16 @@ def compare(fits: Mapping[str, Fit]) -> Table:
         raise SpecificationError(
             'compare takes two or more fits by name, as in {"tu": tu, "etu": etu}.'
         )
+    for name, fit in fits.items():
+        if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < 50:
+            raise SpecificationError(f"{name!r} has too few draws to compare. Fit it with more.")
     first, *others = fits
     for name in others:
         if fits[name].model.fingerprint != fits[first].model.fingerprint:
             raise SpecificationError(
                 f"{first!r} and {name!r} were fitted to different data: their counts, types, "
-                "sampling design or held-out markets differ. Fit both to the same market."
+                "sampling design or held-out markets differ, or only one estimates its margins. "
+                "Fit both to the same market, in the same way."
             )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*shape parameter of Pareto")  # reported below, by name
@@ -64,7 +70,7 @@ def compare(fits: Mapping[str, Fit]) -> Table:
         warn(doubt)
     best, second = table.index[:2]
     lead, error = -table["elpd_diff"].iloc[1], table["dse"].iloc[1]
-    clear = "a clear lead" if lead > max(2 * error, 4) else "which does not separate them"
+    clear = "a clear lead" if lead > max(2 * error, 4) else "too little to separate them"
     heading = f"{best} predicts best: {lead:.1f} ± {error:.1f} log points above {second}, {clear}."
     return Table.of(table, [heading], doubts)
 
@@ -99,6 +105,16 @@ def leave_one_market_out(
                 f"{name} gives each market a coefficient of its own, so the others say nothing of "
                 "one left out. Use pooled() or random_walk() in place of by_market()."
             )
+    for rule in model.predictors.values():
+        if isinstance(rule, FromFormula) and "market" in rule.linear.basis.dims:
+            basis = rule.linear.basis
+            columns = basis.matrix.reshape(len(labels), -1, len(basis.names))
+            for k, label in enumerate(labels):
+                for lost in dependent(np.vstack(list(np.delete(columns, k, axis=0))))[:1]:
+                    raise NotIdentifiedError(
+                        f"Without the market {label!r}, nothing determines {basis.names[lost]}. "
+                        "Use pooled() or random_walk() in place of a term for each market."
+                    )
     fits = fit_many({label: model.replace(hold_out=label) for label in labels}, executor, **options)
     for error in fits.failures.values():
         raise error

@@ -18,7 +18,7 @@ from bayesmatch.analysis.world import World
 from bayesmatch.errors import SpecificationError
 from bayesmatch.inference.affinity import AffinityModel
 from bayesmatch.inference.fit import Fit
-from bayesmatch.inference.summaries import Table, describe
+from bayesmatch.inference.summaries import ROUNDING, Table, describe
 
 NOT_CONVERGED = "The fit did not converge; see fit.summary()."
 
@@ -78,8 +78,7 @@ class Counterfactual:
             for part in (shown.baseline, shown.scenario, shown.change)
         )
         means = pd.DataFrame({"baseline": baseline["mean"], "scenario": scenario["mean"]})
-        # What is left of an exact zero after rounding is not an effect.
-        change = change.mask(change.abs().le(1e-10 * means.abs().min(axis=1), axis=0), 0.0)
+        change = change.mask(change.abs().le(ROUNDING * means.abs().min(axis=1), axis=0), 0.0)
         heading = [
             f"Scenario: {self.description}.",
             f"Changes are paired by draw. Intervals hold {prob:.0%}, with equal tails.",
@@ -165,9 +164,8 @@ def counterfactual(
     }
     baseline = world_of(fit, draws)
     scenario = scenario_for(baseline.model, changes)
-    worlds, notes = scenario.worlds(baseline), caveats(fit)
+    worlds, notes = scenario.worlds(baseline), caveats(fit) + scenario.notes(baseline.model)
     if isinstance(scenario, AffinityScenario):
-        notes += scenario.notes(baseline.model)
 
         def compute(world: Any, by: By | None) -> xr.Dataset:
             names = affinity_world.choose(var_names, by, list(OUTCOMES))

@@ -78,7 +78,8 @@ def decompose(
     parts = [before, after, after - before, populations, after - before - populations]
     shared = [part[list(populations.data_vars)] for part in parts]
     dataset = xr.concat(shared, pd.Index(_PARTS, name="part", dtype=object)).transpose(..., "part")
-    notes = [*before.attrs["notes"].splitlines(), *(note for f in fits for note in caveats(f))]
+    notes = [note for side in (before, after) for note in side.attrs["notes"].splitlines()]
+    notes += [note for f in fits for note in caveats(f)]
     return Measures(dataset, heading, list(dict.fromkeys(notes)))
 
 

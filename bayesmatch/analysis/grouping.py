@@ -1,14 +1,14 @@
 """Add up or average results over types that share attributes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from bayesmatch import expressions
-from bayesmatch.errors import SpecificationError
+from bayesmatch.errors import SpecificationError, suggest, warn
 from bayesmatch.inference.grid import DIMS
 
 By = str | Sequence[str]
@@ -43,8 +43,10 @@ class Grouping:
         tables = market.attributes
         columns = {name: dim for dim in DIMS for name in tables[dim]}
         keys: dict[str, dict] = {dim: {} for dim in DIMS}
-        for text in [by] if isinstance(by, str) else by:
-            used = expressions.columns_used(expressions.parse(text, columns), columns)
+        for text in [by] if isinstance(by, str) or not isinstance(by, Iterable) else by:
+            if not isinstance(text, str):
+                raise SpecificationError(f"by has {text!r}. {suggest(text, columns)}")
+            used = expressions.columns_used(tree := expressions.parse(text, columns), columns)
             dims = {columns[name] for name in used}
             if len(dims) != 1:
                 raise SpecificationError(
@@ -52,6 +54,8 @@ class Grouping:
                     "them. List several, as in by=['man_age <= 25', 'woman_age']."
                 )
             (dim,) = dims
+            for doubt in expressions.check_comparisons(tree, tables[dim], repr(text)):
+                warn(doubt)
             keys[dim][text] = expressions.evaluate(text, tables[dim])
         keys["market"] = keys["market"] or {"market": tables["market"]["market"]}
         self.members: dict[str, np.ndarray] = {}

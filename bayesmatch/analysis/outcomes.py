@@ -23,14 +23,17 @@ def _needs_singles(world: World) -> str | None:
     return None if world.market.has_singles else affinity_world.NO_SINGLES
 
 
+def _needs_transfers(world: World) -> str | None:
+    reason = "nothing can be transferred under this frontier"
+    return _needs_gap(world) if world.frontier.allows_transfers else reason
+
+
 def _needs_gap(world: World) -> str | None:
     model = world.model
-    if not world.frontier.allows_transfers:
-        return "nothing can be transferred under this frontier"
     if model.frontier.linear and model.gap is None and not model.predictors[GAP].estimated:
         return (
             "under a linear frontier the matching does not reveal the gap between the partners' "
-            "affinities. State one, as in Model(..., gap=0), to get the transfers that it implies"
+            "affinities. State one, as in Model(..., gap=0), to get what it implies"
         )
     return _needs_singles(world)
 
@@ -82,11 +85,19 @@ OUTCOMES = {
     "systematic_utility_women": Outcome(_CELL, lambda s: s.systematic_utilities[1], "couples"),
     "surplus_share_men": Outcome(_MAN, lambda s: _share(s, 0), "husbands"),
     "surplus_share_women": Outcome(_WOMAN, lambda s: _share(s, 1), "wives"),
+    "affinity_men": Outcome(_CELL, lambda s: (s.surplus + s.gap) / 2, "couples", _needs_gap),
+    "affinity_women": Outcome(_CELL, lambda s: (s.surplus - s.gap) / 2, "couples", _needs_gap),
     "transfer_to_men": Outcome(
-        _CELL, lambda s: s.systematic_utilities[0] - (s.surplus + s.gap) / 2, "couples", _needs_gap
+        _CELL,
+        lambda s: s.systematic_utilities[0] - (s.surplus + s.gap) / 2,
+        "couples",
+        _needs_transfers,
     ),
     "transfer_to_women": Outcome(
-        _CELL, lambda s: s.systematic_utilities[1] - (s.surplus - s.gap) / 2, "couples", _needs_gap
+        _CELL,
+        lambda s: s.systematic_utilities[1] - (s.surplus - s.gap) / 2,
+        "couples",
+        _needs_transfers,
     ),
     "welfare": Outcome(("market",), _welfare, None, _needs_tu),
 }
@@ -125,6 +136,7 @@ def outcomes(
         - ``utility_men``, ``utility_women``: the expected gain over staying single
         - ``systematic_utility_men``, ``systematic_utility_women``: U and V in each cell
         - ``surplus_share_men``, ``surplus_share_women``: a type's share of its couples' gains
+        - ``affinity_men``, ``affinity_women``: α and γ
         - ``transfer_to_men``, ``transfer_to_women``: U − α and V − γ
         - ``welfare``: the sum of everyone's expected gain, under TU
 

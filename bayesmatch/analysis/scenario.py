@@ -13,7 +13,7 @@ from bayesmatch.data.market import Market
 from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN, Parameter
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, suggest, warn
 from bayesmatch.inference.grid import Grid
-from bayesmatch.inference.model import Inputs
+from bayesmatch.inference.model import Inputs, Model
 from bayesmatch.solver.problem import arguments, check_families
 
 
@@ -42,6 +42,16 @@ class Scenario:
         ]
         return "; ".join(changes) or "no change"
 
+    def notes(self, model: Model) -> list[str]:
+        """What the scenario assumes."""
+        families = [name for name in ("frontier", "heterogeneity") if getattr(self, name)]
+        parameters = [p for name in families for p in getattr(model, name).parameters]
+        lost = " and ".join(p.name for p in parameters if model.predictors[p].estimated)
+        return [
+            f"This scenario discards the estimate of {lost}. To change an estimate and keep the "
+            "rest, use scale_parameters."
+        ] * bool(lost)
+
     def worlds(self, baseline: World) -> tuple[World, World]:
         """The baseline, over any new types too, and the scenario."""
         if isinstance(self.populations, Market):
@@ -56,7 +66,11 @@ class Scenario:
         order = list(arguments(None, None, None, frontier, tastes, None))
 
         def array(value: Any, parameter: Parameter, name: str) -> np.ndarray:
-            return Grid(market, parameter.level).array(value, name)
+            found = Grid(market, parameter.level).array(value, name)
+            neutral = {"scale": 1, "shift": 0, "forbid": 0}.get(name.partition("_")[0])
+            if isinstance(value, str) and np.all(found == neutral):
+                warn(f"{name} is {value!r}, which changes nothing for any type. Check its values.")
+            return found
 
         replaced = {} if self.populations is None else _margins(market, self.populations)
         for family in filter(None, (self.frontier, self.heterogeneity)):
@@ -182,8 +196,8 @@ def _margins(market: Market, populations: Any) -> dict[Parameter, np.ndarray]:
                 "or one for each of the fit's labels."
             )
         rows = [theirs.index(label) if len(theirs) > 1 else 0 for label in labels]
-    elif np.ndim(populations) == 0 and populations in labels:
-        source, rows = market, [labels.index(populations)] * len(labels)
+    elif str(populations) in (texts := list(map(str, labels))):
+        source, rows = market, [texts.index(str(populations))] * len(labels)
     else:
         raise SpecificationError(
             f"populations is {populations!r:.60}. Give a market from read_market, or the label of "

@@ -17,7 +17,6 @@ from bayesmatch.data.rows import (
     amount,
     figure,
     group,
-    listing,
     name_rows,
     present,
     refuse,
@@ -142,7 +141,8 @@ def _evaluate(
     distinct = used.iloc[first]
     blank = distinct.isna().any(axis=1).to_numpy()
     values = pd.DataFrame({name: _comparable(distinct[name][~blank]) for name in distinct})
-    _check_literals(clause, values, reader)
+    for doubt in expressions.check_comparisons(clause, values, "where"):
+        reader.notes.add(doubt, warn=True)
     result = np.asarray(expressions.evaluate(text, values))
     if result.dtype != bool:
         raise SpecificationError(
@@ -156,25 +156,6 @@ def _evaluate(
 def _comparable(column: pd.Series) -> pd.Series:
     is_boolean = is_text(column) and column.cat.categories.inferred_type == "boolean"
     return column.astype(bool) if is_boolean else column
-
-
-def _check_literals(clause: ast.expr, values: pd.DataFrame, reader: Reader) -> None:
-    """Catch comparisons that cannot be true, such as ``year != "1970"`` or a mistyped label."""
-    for node in ast.walk(clause):
-        if not isinstance(node, ast.Compare) or len(node.ops) > 1:
-            continue
-        for name, other in ((node.left, node.comparators[0]), (node.comparators[0], node.left)):
-            if not isinstance(name, ast.Name) or values.empty:
-                continue
-            column = values[name.id]
-            items = other.elts if isinstance(other, ast.List | ast.Tuple) else [other]
-            held = in_use(column) if is_text(column) else column.unique().tolist()
-            for value in (item.value for item in items if isinstance(item, ast.Constant)):
-                about = f"where compares {name.id} with {value!r}, but it holds {listing(held, 8)}."
-                if isinstance(value, str) != isinstance(held[0], str):
-                    raise SpecificationError(f"{about} Quote labels, and not numbers.")
-                if is_text(column) and value not in column.cat.categories:
-                    reader.notes.add(f"{about} Check the spelling.", warn=True)
 
 
 def _mark(frame: pd.DataFrame, rows: np.ndarray, fault: str) -> None:

@@ -66,6 +66,7 @@ class CustomFrontier(Frontier, tag="CustomFrontier"):
 
     def __init__(self, psi: str | Callable[..., Any], **parameters: Any) -> None:
         reserved = {"t", "r", "surplus", "gap", "men", "women", "sigma_men", "sigma_women", "kind"}
+        reserved |= {"transfer_sd", "chain", "draw", "market", "man", "woman"}
         for name in reserved & parameters.keys():
             raise SpecificationError(f"The name {name!r} is taken. Rename that parameter of psi.")
         names = ("t", "r", *parameters)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayesmatch.economics.family import Parameter
-from bayesmatch.economics.tastes import Options, Tastes, options_axis
+from bayesmatch.economics.tastes import ABSENT, Options, Tastes, options_axis
 from bayesmatch.elementary import exp, log1p
 from bayesmatch.errors import SpecificationError
 
@@ -19,7 +19,8 @@ class FlexibleLogit(Tastes, tag="FlexibleLogit"):
     """Tastes that are more alike for nearer types: the FC-MNL of Galichon and Salanié (2022).
 
     G(U) = log(1 + Σ_yy' b_yy' ((e^(U_y/s) + e^(U_y'/s)) / 2)^(t s)) / t, with b_yy = 1 and
-    b_yy' = b / |y − y'|. With b = 0 it is logit with a scale of 1 / t.
+    b_yy' = b / |y − y'|. With b = 0 it is logit with a scale of 1 / t. The sum leaves out types
+    with nobody in them.
 
     Parameters
     ----------
@@ -97,6 +98,7 @@ class FlexibleLogit(Tastes, tag="FlexibleLogit"):
                 lead = (utility[other] - own) * (1.0 / s)
                 small = exp(-abs(lead))
                 term = nearness[other] * exp(power * (max(lead, 0.0) + log1p(small)))
+                term = term if utility[other] > 0.5 * ABSENT else 0.0
                 row[other] = term * (1.0 if lead > 0.0 else small) / (1.0 + small)
                 crowding += term
                 slope += row[other]

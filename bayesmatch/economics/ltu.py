@@ -17,12 +17,13 @@ class LTU(Frontier, tag="LTU"):
     ----------
     weight : float, array, str or Prior
         w, strictly between 0 and 1, by cell if wanted. A unit of the husband's utility buys
-        w / (1 − w) of the wife's, so 0.5 is TU. A formula estimates logit(w).
+        w / (1 − w) of the wife's, so 0.5 is TU. A formula estimates logit(w). The posterior calls
+        it ``ltu_weight``.
     """
 
     weight: Any = "1"
 
-    parameters = (Parameter("weight", "weight", "cell", "logit", term_sd=0.5),)
+    parameters = (Parameter("ltu_weight", "weight", "cell", "logit", term_sd=0.5),)
     linear = True
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayesmatch.economics.family import Parameter
-from bayesmatch.economics.tastes import Options, Tastes
+from bayesmatch.economics.tastes import SIDES, Options, Tastes
 from bayesmatch.elementary import exp
 from bayesmatch.errors import SpecificationError
 
@@ -35,8 +35,8 @@ class RandomCoefficients(Tastes, tag="RandomCoefficients"):
     logit_scale : float
         T, which is not estimated.
     nodes : int
-        Points of the Gaussian quadrature. More are needed as σ z / T grows: double them, and see
-        that the result stays.
+        Points of the Gaussian quadrature. More are needed as σ z / T grows: a warning says when
+        they are too few.
     """
 
     men_index: Any
@@ -76,6 +76,22 @@ class RandomCoefficients(Tastes, tag="RandomCoefficients"):
         )
         nodes, weights = nodes[weights > 0], weights[weights > 0] / weights.sum()
         return np.concatenate([[len(nodes), self.logit_scale], nodes, np.log(weights), index, [0]])
+
+    def doubts(self, men: Any, women: Any) -> list[str]:
+        """The quadrature's error falls like exp(−2π² / sharpness), which is 2% at 5."""
+        found = []
+        for side, spread in zip(SIDES, (men, women), strict=True):
+            structure = self.structure(side, len(getattr(self, f"{side}_index")))
+            count = int(structure[0])
+            spacing = structure[2 + count // 2] - structure[1 + count // 2]
+            reach = np.max(spread) * np.ptp(structure[2 + 2 * count :]) / self.logit_scale
+            if reach * spacing > 5:
+                found.append(
+                    f"With spread_{side} at {np.max(spread):.3g}, {self.nodes} nodes are too few "
+                    f"for a {self.distribution} coefficient, and counts may be off by several "
+                    f"percent. Raise nodes, or centre {side}_index on zero."
+                )
+        return found
 
     def utilities(self, xp: Any, side: str, odds: np.ndarray, parameter: Any) -> Any:
         return self.logit_scale * xp.data(odds)

@@ -13,6 +13,9 @@ Options = np.ndarray
 
 SIDES = ("men", "women")
 
+IMPOSSIBLE, ABSENT = -1e6, -1e9
+"""The utilities that stand for a pair that cannot form, and for a type with nobody in it."""
+
 
 class Tastes(Family):
     """The distribution of each person's unobserved tastes for the types of the other side.
@@ -46,6 +49,7 @@ class Tastes(Family):
         Parameters
         ----------
         utility : ndarray, shape (k,)
+            An option at about `ABSENT` must have no effect on the others.
         parameter : float
         structure : ndarray
             From the method of that name.
@@ -77,6 +81,10 @@ class Tastes(Family):
         through ``xp.data`` and functions come from ``xp.math``.
         """
         return xp.data(odds)
+
+    def doubts(self, men: Any, women: Any) -> list[str]:
+        """Why the equilibrium may be inaccurate at these values of the parameters."""
+        return []
 
     def resolve(self, look_up: Callable[[str, Any], Any]) -> Self:
         """These tastes with `look_up(side, value)` in place of each descriptor."""

@@ -96,8 +96,8 @@ class AffinityModel(BayesianModel):
         table.check_all_used()
         self.variables = {"affinity": dict.fromkeys(MATRIX)} | {k: {} for k in self._prior.scales}
         self.notes = [
-            "Affinities are per standard deviation of each attribute, in units of the total taste "
-            "scale. Couples alone do not reveal terms in one partner's attributes.",
+            "Affinities are per standard deviation of each attribute in this sample, in units of "
+            "the total taste scale. Couples alone do not reveal terms in one partner's attributes.",
             *sample.notes,
             *self._check_shapes(),
         ]

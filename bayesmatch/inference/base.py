@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import xarray as xr
 
+from bayesmatch.errors import SpecificationError, suggest, warn
 from bayesmatch.inference.backend import Numeric
 from bayesmatch.inference.blocks import FromPrior, Source
 
@@ -97,6 +98,10 @@ class BayesianModel:
         """The variables that data often leave undetermined, with their links."""
         return {}
 
+    def doubts(self, posterior: xr.Dataset) -> list[str]:
+        """Why the model may not be what was asked for, at these draws."""
+        return []
+
     def labels(self, name: str) -> list[Any]:
         """The labels along each dimension of a posterior variable."""
         dims = self.variables[name]
@@ -123,6 +128,8 @@ class BayesianModel:
     def replace(self, **changes: Any) -> Self:
         """A new model with some of the constructor's arguments changed."""
         names = inspect.signature(type(self)).parameters
+        for name in changes.keys() - names.keys():
+            raise SpecificationError(f"The model has no argument {name!r}. {suggest(name, names)}")
         return type(self)(**{name: getattr(self, name) for name in names} | changes)
 
     def __reduce__(self) -> tuple:
@@ -153,7 +160,7 @@ class BayesianModel:
         nuts_sampler: str = "nutpie",
         progressbar: bool = True,
     ) -> "Fit":
-        """Sample the posterior with NUTS. The arguments are those of ``pm.sample``.
+        """Sample the posterior with NUTS. The arguments are named as in ``pm.sample``.
 
         Parameters
         ----------
@@ -173,7 +180,10 @@ class BayesianModel:
         from bayesmatch.inference.sampling import Settings, sample
 
         settings = Settings.checked(draws, tune, chains, random_seed, target_accept, nuts_sampler)
-        return sample(self, settings, cores, progressbar)
+        fit = sample(self, settings, cores, progressbar)
+        if not fit.diagnostics.converged:
+            warn(" ".join(["This fit is not reliable.", *fit.diagnostics.problems]))
+        return fit
 
     def mle(self) -> "PointEstimate":
         """The maximum likelihood estimate, with standard errors, AIC and BIC.

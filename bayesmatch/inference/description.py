@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesmatch.economics.family import is_fixed
+from bayesmatch.economics.family import GAP, SURPLUS, is_fixed
 from bayesmatch.inference.predictors import FromFormula
 
 if TYPE_CHECKING:
@@ -27,7 +27,12 @@ def describe_model(model: "Model") -> str:
         shown = f"fixed array {np.shape(value)}" if is_fixed(value) and np.ndim(value) else value
         lines.append(f"  {label:9} {shown}")
     lines += [f"  frontier  {model.frontier}", f"  tastes    {model.heterogeneity}", "", "Priors"]
-    rows = [row for predictor in model.predictors.values() for row in predictor.describe()]
+    rows = [
+        (key, text.replace("as written", "in units of the tastes") if scaled else text)
+        for parameter, predictor in model.predictors.items()
+        for scaled in [model.unit_moves and parameter in (SURPLUS, GAP)]
+        for key, text in predictor.describe()
+    ]
     width = max(len(key) for key, _ in rows)
     lines += [f"  {key:{width}}  {text}" for key, text in rows]
     legend = [

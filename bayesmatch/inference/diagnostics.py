@@ -79,7 +79,7 @@ class Diagnostics:
             found.append("One chain cannot show convergence. Use chains=4.")
         elif self.r_hat > MAX_R_HAT:
             found.append(
-                f"The chains disagree on {self.table['r_hat'].idxmax()} (R-hat {self.r_hat:.3f}, "
+                f"The chains disagree on {self.table['r_hat'].idxmax()} (R-hat {self.r_hat:.4f}, "
                 f"above {MAX_R_HAT}). Raise tune and draws, or simplify the model."
             )
         if not self.ess >= MIN_ESS:
@@ -137,7 +137,7 @@ def undetermined(posterior: xr.Dataset, prior: xr.Dataset, links: dict[str, str]
             share = "" if wide.all() else f" for {wide.sum()} of its {wide.size} values"
             notes.append(
                 f"{name}{UNDETERMINED}{share}. The posterior interval is "
-                f"{np.median(ratios[wide]):.0%} as wide as the prior's, so the estimate mostly "
-                "repeats the prior. More markets, with different sex ratios, would help."
+                f"{np.median(ratios[wide]):.0%} as wide as the prior's, so the estimate rests on "
+                "the prior. Markets that share a surplus, with different sex ratios, would help."
             )
     return notes

@@ -64,7 +64,7 @@ class Fit:
             The probability inside the equal-tailed interval.
         """
         posterior, model = self.posterior, self.model
-        notes = list(dict.fromkeys(self.undetermined + model.notes))
+        notes = list(dict.fromkeys(self.undetermined + model.doubts(posterior) + model.notes))
         if var_names is None:
             var_names = model.listed
             long = [

@@ -39,6 +39,11 @@ def split_terms(formula: str) -> tuple[str, list[Special]]:
     """The formula that formulaic reads, with every wrapped linear term, and the special terms."""
     if "~" in re.sub(r"\(.*\)", "", formula):
         raise SpecificationError(f"Write only the right-hand side of {formula!r}, with no ~.")
+    if re.search(r"#|\b[ic]\.[A-Za-z_]", re.sub(r"'.*?'|\".*?\"", "", formula)):
+        raise SpecificationError(
+            f"{formula!r} is in Stata's syntax. Write C(x) for i.x, x for c.x, a:b for a#b and "
+            "a * b for a##b, and join the terms with +."
+        )
     linear, special = [], []
     for piece in _split(formula, "+-"):
         text = piece.lstrip("+").strip()

@@ -13,8 +13,9 @@ import pandas as pd
 from bayesmatch import expressions
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import as_floats
+from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
-from bayesmatch.errors import SpecificationError
+from bayesmatch.errors import SpecificationError, warn
 
 DIMS = ("market", "man", "woman")
 LEVELS = {"cell": DIMS, "man": ("market", "man"), "woman": ("market", "woman")}
@@ -43,6 +44,9 @@ class Grid:
                     f"{text!r} uses {name}, but describes each type of {self.level}. Use only "
                     f"columns that start with {self.level}_ or market."
                 )
+        columns = {name: self.market.attributes[self.all_columns[name]][name] for name in used}
+        for doubt in expressions.check_comparisons(tree, columns, repr(text)):
+            warn(doubt)
         return {self.all_columns[name] for name in used}
 
     def shape(self, dims: Collection[str]) -> tuple[int, ...]:
@@ -78,6 +82,11 @@ class Grid:
             return np.broadcast_to(result, self.frame(dims).index.shape).reshape(self.shape(dims))
         if hasattr(value, "dims") or isinstance(value, pd.Series | pd.DataFrame):
             return self._align(value, name)
+        if isinstance(value, list | tuple) and any(isinstance(item, str) for item in value):
+            raise SpecificationError(
+                f"{name} is the list {value!r:.60}. Write one formula or expression, with its "
+                "terms joined by +."
+            )
         values, axes = as_floats(value, name), LEVELS[self.level]
         wanted = tuple(self.market.shape[DIMS.index(dim)] for dim in axes)
         padded = (1,) * (len(axes) - values.ndim) + values.shape
@@ -94,6 +103,12 @@ class Grid:
 
     def resolve(self, tastes: Tastes) -> Tastes:
         """The tastes, with the attributes that they name looked up for this market's types."""
+
+        if self.market.log_widths and not isinstance(tastes, Logit):
+            raise SpecificationError(
+                "Continuous attributes need logit tastes. Use bm.Logit(), or read the bins as "
+                "plain types."
+            )
 
         def look_up(side: str, value: Any) -> Any:
             dim = "woman" if side == "men" else "man"

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bayesmatch.data.market import Market
+from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.inference.backend import Numeric
 from bayesmatch.solver.problem import join
 
@@ -109,3 +110,14 @@ class Sample:
         counts = table * self.rates
         expected = counts.sum(axis=-1, keepdims=True) * self.probabilities(households)
         return 2 * special.kl_div(counts, expected)
+
+
+def observed_markets(market: Market, hold_out: Any) -> np.ndarray:
+    """Whether each market is in the likelihood."""
+    labels = market.markets["market"].tolist()
+    if hold_out is not None and (hold_out not in labels or len(labels) == 1):
+        raise SpecificationError(
+            f"hold_out is {hold_out!r}, but must be one of several markets. "
+            f"{suggest(hold_out, labels)}"
+        )
+    return np.array([hold_out is None or label != hold_out for label in labels])

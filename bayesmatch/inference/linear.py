@@ -120,6 +120,13 @@ class LinearTerms:
         self.own_names = [basis.names[k] for k in self._own]
         self.shared_names = [basis.names[k] for k in self._shared]
 
+        if parameter.link != "identity" and parameter.name in map(str.strip, priors.given):
+            name = parameter.name
+            raise SpecificationError(
+                f"priors has {name!r}, but its formula is on the {parameter.link} scale. For a "
+                f"prior on {name} itself, pass it in place of the formula, as {parameter.argument}="
+                f"bm.Prior(...). For one on its {parameter.link}, use the key '{name}[Intercept]'."
+            )
         order = self._own + self._shared
         to_working = self._triangle(grid)
         self.priors: dict[str, tuple[Prior, bool]] = {}
@@ -127,7 +134,7 @@ class LinearTerms:
         for place, k in enumerate(order):
             name = basis.names[k]
             term = "Intercept" if name == "Intercept" else str(basis.terms[k])
-            given = priors.find(parameter.name, (name, term))
+            given = priors.find(parameter.name, (name, term), parameter.link == "identity")
             if given is not None:
                 to_working[place] = np.eye(len(order))[place]
             sd = parameter.intercept_sd if name == "Intercept" else parameter.term_sd

@@ -1,13 +1,15 @@
 """Fit many models, one after another or on any executor."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+import inspect
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import as_completed
-from typing import Any
+from dataclasses import fields
+from typing import Any, cast
 
-from bayesmatch.errors import BayesmatchWarning, SpecificationError, warn
+from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.fit import Fit
+from bayesmatch.inference.sampling import Settings, sample
 
 
 class Fits(dict[Any, Fit]):
@@ -42,6 +44,8 @@ def fit_many(
     **options
         The other arguments of `Model.fit`.
     """
+    if not isinstance(models, Iterable):
+        raise SpecificationError("fit_many takes a dict or a list of models. For one, use fit().")
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     seeds: Any = random_seed
     if isinstance(seeds, Sequence):
@@ -74,6 +78,11 @@ def fit_each(
     for name, (model, _) in jobs.items():
         if not isinstance(model, BayesianModel):
             raise SpecificationError(f"{name!r} is a {type(model).__name__}, and not a model.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise SpecificationError(
+            f"executor is {executor!r}. Pass a concurrent.futures executor, such as "
+            "ThreadPoolExecutor(2), or a Dask client."
+        )
     if executor is None:
         for name, (model, options) in jobs.items():
             try:
@@ -89,14 +98,15 @@ def fit_each(
     }
     try:
         for future in as_completed(futures):
-            yield futures[future], future.exception() or future.result()
+            yield futures[future], cast(Any, future.exception()) or future.result()
     finally:
         for future in futures:
             future.cancel()
 
 
 def _fit(model: BayesianModel, options: dict[str, Any]) -> Fit:
-    with warnings.catch_warnings():
-        # The caller reports this under the model's name.
-        warnings.filterwarnings("ignore", "This fit is not reliable", BayesmatchWarning)
-        return model.fit(**options)
+    """`model.fit` without its warning, which the caller gives under the model's name."""
+    bound = inspect.signature(model.fit).bind(**options)
+    bound.apply_defaults()
+    settings = Settings.checked(*(bound.arguments[field.name] for field in fields(Settings)))
+    return sample(model, settings, bound.arguments["cores"], bound.arguments["progressbar"])

@@ -14,7 +14,7 @@ from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.economics.tu import TU
-from bayesmatch.errors import SpecificationError, suggest
+from bayesmatch.errors import SpecificationError
 from bayesmatch.inference import identification
 from bayesmatch.inference.backend import NUMERIC, Numeric
 from bayesmatch.inference.base import BayesianModel, Draws
@@ -23,7 +23,7 @@ from bayesmatch.inference.description import describe_model
 from bayesmatch.inference.function import FromFunction, Function
 from bayesmatch.inference.grid import Grid
 from bayesmatch.inference.guide import Reference
-from bayesmatch.inference.likelihood import Sample
+from bayesmatch.inference.likelihood import Sample, observed_markets
 from bayesmatch.inference.predictors import (
     EstimatedMargin,
     Fixed,
@@ -47,6 +47,7 @@ from bayesmatch.solver.problem import arguments, check_families
 
 Inputs = dict[Parameter, Any]
 """Every input of the equilibrium over (..., market, man, woman), in the kernels' order."""
+_NOT_IN_TARGET = (MEN, WOMEN, TRANSFER_SD)
 
 
 class Model(BayesianModel):
@@ -110,7 +111,7 @@ class Model(BayesianModel):
         self.margins, self.hold_out, self.transfer_sd = margins, hold_out, transfer_sd
         self.tastes = Grid(market).resolve(heterogeneity)
         """The taste model, with the attributes that it names looked up."""
-        self.observed = _observed_markets(market, hold_out)
+        self.observed = observed_markets(market, hold_out)
         self.sample = Sample(market, self.observed)
         self.transfers = None if market.transfers is None else Transfers(market, self.observed)
 
@@ -127,7 +128,7 @@ class Model(BayesianModel):
         self.notes = self._normalise_scales(table) if self.transfers is None else []
         table.check_all_used()
         self.notes += identification.check(
-            market, frontier, heterogeneity, self.predictors, int(self.observed.sum())
+            market, frontier, self.tastes, self.predictors, int(self.observed.sum())
         )
         self.variables = collect_variables(self.predictors, self.coords)
 
@@ -214,7 +215,7 @@ class Model(BayesianModel):
             return self._fitted_surplus + self._correction
         if not self.target_moves:
             xp = NUMERIC
-            inputs = {p: self.predictors[p].evaluate({}) for p in inputs if p not in (MEN, WOMEN)}
+            inputs = {p: self.predictors[p].evaluate({}) for p in inputs if p not in _NOT_IN_TARGET}
         surplus = self._reference.surplus(xp, self.frontier, self.tastes, inputs)
         return (surplus if guide.unit is None else surplus / guide.unit) + xp.data(self._correction)
 
@@ -236,11 +237,6 @@ class Model(BayesianModel):
         volumes = Grid(market or self.market).log_volumes
         if volumes is None:
             return by_level(inputs)
-        if not {*Logit.parameters} <= inputs.keys():
-            raise SpecificationError(
-                "Continuous attributes need logit tastes. Use bm.Logit(), or read the bins as "
-                "plain types."
-            )
         his, hers = (
             inputs[scale] * xp.data(choices)
             for scale, choices in zip(Logit.parameters, volumes, strict=True)
@@ -323,7 +319,9 @@ class Model(BayesianModel):
     @property
     def fingerprint(self) -> str:
         held = np.flatnonzero(~self.observed)
-        return self.market.fingerprint + "".join(f"-{position}" for position in held)
+        # Observed margins hold the households that are left out, so they predict them for free.
+        margins = "-estimated" * (self.margins == "estimated")
+        return self.market.fingerprint + "".join(f"-{position}" for position in held) + margins
 
     @property
     def sample_size(self) -> float:
@@ -374,7 +372,17 @@ class Model(BayesianModel):
     @property
     def watched(self) -> dict[str, str]:
         parameters = (*self.frontier.parameters, *self.heterogeneity.parameters)
-        return {p.name: p.link for p in parameters if p.name in self.variables}
+        gaps = dict.fromkeys(("gap", "gap_coefficients", "gap_by_market"), "identity")
+        links = {p.name: p.link for p in parameters} | gaps
+        return {name: link for name, link in links.items() if name in self.variables}
+
+    def doubts(self, posterior: xr.Dataset) -> list[str]:
+        def typical(parameter: Parameter) -> Any:
+            if parameter.name in posterior:
+                return posterior[parameter.name].median(("chain", "draw")).to_numpy()
+            return self.predictors[parameter].evaluate({})
+
+        return self.tastes.doubts(*map(typical, self.tastes.parameters))
 
     def __repr__(self) -> str:
         return describe_model(self)
@@ -385,13 +393,3 @@ def by_level(inputs: Inputs) -> Inputs:
     every = slice(None)
     index = {"cell": (...,), "man": (..., 0), "woman": (..., 0, every)}
     return {parameter: value[index[parameter.level]] for parameter, value in inputs.items()}
-
-
-def _observed_markets(market: Market, hold_out: Any) -> np.ndarray:
-    labels = market.markets["market"].tolist()
-    if hold_out is not None and (hold_out not in labels or len(labels) == 1):
-        raise SpecificationError(
-            f"hold_out is {hold_out!r}, but must be one of several markets. "
-            f"{suggest(hold_out, labels)}"
-        )
-    return np.array([hold_out is None or label != hold_out for label in labels])

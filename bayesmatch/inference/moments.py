@@ -8,6 +8,7 @@ from bayesmatch.economics.tastes import SIDES
 from bayesmatch.errors import ConvergenceError, NotIdentifiedError, SpecificationError
 from bayesmatch.inference.backend import NUMERIC
 from bayesmatch.inference.blocks import ToCoordinates
+from bayesmatch.inference.grid import Grid
 from bayesmatch.inference.model import Inputs, Model
 from bayesmatch.inference.point import PointEstimate, SpecificationTest, estimate, plain_model
 from bayesmatch.inference.predictors import FromFormula
@@ -51,6 +52,7 @@ def entropy_test(
     households. Its p-value comes from samples simulated from that fit, with the same design.
     """
     check_count("replications", replications, 19)
+    check_count("random_seed", random_seed or 0, 0)
     moments = Moments(model, "The entropy test")
     if not (model.frontier.transferable and model.market.has_singles):
         raise NotIdentifiedError("The entropy test needs TU and singles. Use bm.minimum_distance.")
@@ -139,14 +141,18 @@ class Moments:
     def entropy(self, table: np.ndarray) -> float:
         """The generalised entropy: expected utilities, less their systematic part."""
         couples, *singles = self._split(table)
+        people = singles[0] + couples.sum(axis=2), singles[1] + couples.sum(axis=1)
         tastes, total = self.model.tastes, 0.0
-        for side, axis, alone, parameter in zip(
-            SIDES, (2, 1), singles, tastes.parameters, strict=True
-        ):
-            people = alone + couples.sum(axis=axis)
+        volumes = Grid(self.model.market).log_volumes or (0.0, 0.0)
+        for k, axis in enumerate((2, 1)):
+            alone = np.expand_dims(np.maximum(singles[k], 1e-10 * people[k]), axis)
+            parameter = self._fixed[tastes.parameters[k]]
+            present = np.expand_dims(people[1 - k] > 0, 3 - axis)
             with np.errstate(divide="ignore", invalid="ignore"):
-                odds = np.log(couples / np.expand_dims(np.maximum(alone, 1e-10 * people), axis))
-                systematic, expected = invert(tastes, side, odds, self._fixed[parameter])
-                parts = np.nansum(people * expected, 1) - np.nansum(couples * systematic, (1, 2))
-            total += self._rates @ parts
+                odds = np.log(couples / alone)
+                systematic, expected = invert(tastes, SIDES[k], odds, parameter, present)
+                spent = couples * (systematic - parameter * volumes[k])
+                total += self._rates @ (
+                    np.nansum(people[k] * expected, 1) - np.nansum(spent, (1, 2))
+                )
         return float(total)

@@ -48,6 +48,10 @@ def nonparametric_surplus(
         ``systematic_utility_men`` and ``systematic_utility_women``. An empty cell has a surplus
         of minus infinity. A type with no singles has none, and gets NaN.
     """
+    if not isinstance(market, Market):
+        raise SpecificationError(
+            f"market is a {type(market).__name__}. Pass what bm.read_market returned."
+        )
     check_families(frontier, heterogeneity)
     inputs = {}
     for parameter, value in (frontier.values | heterogeneity.values | {GAP: gap}).items():
@@ -116,9 +120,9 @@ class Inversion:
             )
 
     def _side(self, k: int, inputs: Mapping[Parameter, Any], shift: Any = 0.0) -> np.ndarray:
-        return invert(
-            self.tastes, SIDES[k], self._odds[k] + shift, inputs[self.tastes.parameters[k]]
-        )[0]
+        present = (self.market.women[:, None, :], self.market.men[:, :, None])[k] > 0
+        parameter = inputs[self.tastes.parameters[k]]
+        return invert(self.tastes, SIDES[k], self._odds[k] + shift, parameter, present)[0]
 
     def utilities(self, inputs: Mapping[Parameter, Any]) -> tuple[np.ndarray, np.ndarray]:
         """U and V."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 from bayesmatch.errors import SpecificationError, warn
@@ -81,7 +81,7 @@ class PointEstimate:
         return self.parameters * math.log(self.model.sample_size) - 2 * self.loglik
 
     def summary(self, *, prob: float = 0.9) -> Table:
-        """A DataFrame of estimates, standard errors and normal confidence intervals."""
+        """A DataFrame of estimates, standard errors and intervals that are normal on the link."""
         frames = [
             pd.DataFrame(
                 {"estimate": np.ravel(array), "se": np.ravel(self.standard_errors[name])},
@@ -89,9 +89,17 @@ class PointEstimate:
             )
             for name, array in self.estimates.items()
         ]
+        for name, frame in zip(self.estimates, frames, strict=True):
+            value, link = frame["estimate"], self.model.watched.get(str(name))
+            for column, quantile in interval(prob).items():
+                step = stats.norm.ppf(quantile) * frame["se"]
+                if link == "log":
+                    frame[column] = value * np.exp(np.minimum(step / value, 700))
+                elif link == "logit":
+                    frame[column] = special.expit(special.logit(value) + step / value / (1 - value))
+                else:
+                    frame[column] = value + step
         table = pd.concat(frames)
-        for column, quantile in interval(prob).items():
-            table[column] = table["estimate"] + stats.norm.ppf(quantile) * table["se"]
         heading = [
             f"{self.method}: log likelihood {self.loglik:,.2f}, {self.parameters} parameters, "
             f"AIC {self.aic:,.1f}, BIC {self.bic:,.1f}.",

@@ -39,7 +39,7 @@ class Prior:
     distribution : str
         Normal, StudentT, Laplace, Cauchy, LogNormal, HalfNormal, HalfCauchy, Exponential, Gamma,
         InverseGamma, Beta, Uniform or TruncatedNormal.
-    **arguments : float
+    *values, **arguments : float
 
     Examples
     --------
@@ -47,17 +47,17 @@ class Prior:
     Prior("LogNormal", mu=0, sigma=1.5)
     """
 
-    def __init__(self, distribution: str, **arguments: float) -> None:
+    def __init__(self, distribution: str, *values: float, **arguments: float) -> None:
         if distribution not in DISTRIBUTIONS:
             raise SpecificationError(
                 f"Unknown distribution {distribution!r}. {suggest(distribution, DISTRIBUTIONS)}"
             )
         signature = inspect.signature(DISTRIBUTIONS[distribution])
         usage = f"{distribution} takes the numbers {', '.join(signature.parameters)}."
-        if not all(isinstance(value, Real) for value in arguments.values()):
+        if not all(isinstance(value, Real) for value in (*values, *arguments.values())):
             raise SpecificationError(f"A prior's arguments must be single numbers. {usage}")
         try:
-            signature.bind(**arguments)
+            arguments = signature.bind(*values, **arguments).arguments
         except TypeError as error:
             raise SpecificationError(f"The {distribution} prior {error}. {usage}") from None
         self.distribution = distribution

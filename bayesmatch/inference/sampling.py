@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesmatch._version import __version__
 from bayesmatch.compat import groups_of, nutpie_sample, pm, to_idata
-from bayesmatch.errors import SpecificationError, warn
+from bayesmatch.errors import SpecificationError
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.callback import VARIABLE
 from bayesmatch.inference.density import Density
@@ -123,8 +123,6 @@ def sample(model: BayesianModel, settings: Settings, cores: int | None, progress
     }
     fit = Fit(model, to_idata(groups))
     say(str(fit.diagnostics))
-    if not fit.diagnostics.converged:
-        warn(" ".join(["This fit is not reliable.", *fit.diagnostics.problems]))
     return fit
 
 

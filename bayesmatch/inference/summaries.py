@@ -11,6 +11,8 @@ import xarray as xr
 from bayesmatch.errors import SpecificationError
 
 SAMPLE_DIMS = ("chain", "draw")
+ROUNDING = 1e-10
+"""A change below this share of its outcome is rounding error, and not an effect."""
 FORMATS: dict[Any, Any] = {"r_hat": "{:.3f}".format, "ess_bulk": "{:,.0f}".format}
 """Columns that `number` does not suit."""
 

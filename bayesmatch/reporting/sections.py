@@ -31,7 +31,6 @@ TABLES = (
     "counterfactual_details",
 )
 """The names under which sections file their tables."""
-_MISFIT = 0.01
 _MAX_DRAWN_CELLS = 2e7  # three copies of this many floats take about half a gigabyte
 _GLOSSARY = """\
 couples, men, women, single_*  Counts, in the units of the input table.
@@ -103,7 +102,7 @@ def _(model: Model, fit: Fit, name: str, section: Section) -> None:
             )
     with section.attempt(f"The predictive check of {name}"):
         found = check(fit)
-        add = section.warn if found.p_value < _MISFIT else section.say
+        add = section.warn if found.misfits else section.say
         add(" ".join(["Predictive check.", *found.sentences]))
         section.file("fitted", check_table(found), model=name)
         section.picture(

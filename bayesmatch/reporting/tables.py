@@ -14,10 +14,8 @@ from bayesmatch.analysis.checks import Check
 from bayesmatch.analysis.counterfactual import Counterfactual
 from bayesmatch.inference.grid import DIMS
 from bayesmatch.inference.storage import replacing
-from bayesmatch.inference.summaries import SAMPLE_DIMS, interval
+from bayesmatch.inference.summaries import ROUNDING, SAMPLE_DIMS, interval
 
-ROUNDING = 1e-10
-"""A change below this share of its outcome is rounding error, as in `Counterfactual.summary`."""
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesmatch.economics.tastes import ABSENT, IMPOSSIBLE
 from bayesmatch.elementary import compiled, exp
 from bayesmatch.solver.adjoint import PULL_BACK, accumulate, zeros_like
 from bayesmatch.solver.batch import SOLVE, count_markets, row
@@ -21,8 +22,6 @@ from bayesmatch.solver.cells import call_distance
 from bayesmatch.solver.ipfp import DIVERGED, INVALID, SOLVED, STEP_LIMIT, TOLERANCE
 from bayesmatch.solver.native import Kernel
 from bayesmatch.solver.sides import Side, make_choices, new_side, solve_cells, thin_product
-
-_OUT_OF_REACH = -1e6  # the utility of a pair that is impossible, or of a type with nobody in it
 
 
 class Cells(NamedTuple):
@@ -76,7 +75,8 @@ def _evaluate(cells: Cells, men: Side, women: Side, split: np.ndarray, excess: n
     call_distance(cells.distance, (t.ravel(), r.ravel(), cells.parameters, *outputs))
     for x in range(X):
         for y in range(Y):
-            below = value[x, y] if live[x, y] else -_OUT_OF_REACH
+            below = value[x, y] if live[x, y] else -IMPOSSIBLE
+            below = below if men.log_people[x] + women.log_people[y] > -np.inf else -ABSENT
             men.utility[x, y] = 0.5 * split[x, y] - below
             women.utility[y, x] = -0.5 * split[x, y] - below
     make_choices(men)

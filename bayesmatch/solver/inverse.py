@@ -1,6 +1,7 @@
 """From a matching back to the utilities that produce it (Galichon and Salanié 2012, Theorem 2)."""
 
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +14,21 @@ _ARRAYS = SimpleNamespace(data=np.asarray, math=np)
 
 
 def invert(
-    tastes: Tastes, side: str, odds: np.ndarray, parameter: np.ndarray
+    tastes: Tastes, side: str, odds: np.ndarray, parameter: np.ndarray, present: Any = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """One side's systematic utilities by cell, and its expected utilities by type.
 
     `odds` is the log couples less that side's log singles, with axes (..., man, woman), and the
-    parameter broadcasts to it. NaN marks a type with nobody in it.
+    parameter broadcasts to it. NaN marks one of its types with nobody in it, and `present` is
+    false for such a type of the other side.
     """
     axis = options_axis(side)
     if tastes.closed_form:
         # Under logit and nested logit, the single's chance depends on G alone.
         expected = inclusive(odds, axis) * (parameter.squeeze(axis) if tastes.has_scales else 1.0)
         return tastes.utilities(_ARRAYS, side, odds, parameter), expected
-    own, values = (np.moveaxis(a, axis, -1) for a in np.broadcast_arrays(odds, parameter))
+    arrays = np.broadcast_arrays(odds, parameter, present)
+    own, values, there = (np.moveaxis(array, axis, -1) for array in arrays)
     rows, options = own.reshape(-1, own.shape[-1]), own.shape[-1]
     utilities, expected = np.full(rows.shape, np.nan), np.full(len(rows), np.nan)
     # Each type meets partners who accept a fixed number of it, whatever they are offered.
@@ -34,12 +37,14 @@ def invert(
     known = ~np.isnan(rows).any(axis=1) & (rows.max(axis=1) < np.inf)
     if known.any():
         chances = np.exp(rows[known] - inclusive(rows[known], -1)[:, None])
+        surplus = np.where(chances > 0, 0.0, -np.inf)
+        partners = np.where(chances > 0, chances, there.reshape(rows.shape)[known])
         nothing, everyone = np.zeros((1, 1)), np.ones((1, 1))
         logs, _, status = method.solve(
             *method.head(),
-            *(nothing, nothing, np.empty((0, 1, 1))),
+            *(surplus, nothing, np.empty((0, 1, 1))),
             values[..., 0].reshape(-1, 1)[known].astype(float),
-            *(nothing, everyone, chances, structure, np.empty((1, 0))),
+            *(nothing, everyone, partners, structure, np.empty((1, 0))),
         )
         if status.any():
             raise ConvergenceError(

@@ -12,7 +12,7 @@ from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.economics.tu import TU
-from bayesmatch.errors import ConvergenceError, SpecificationError
+from bayesmatch.errors import ConvergenceError, SpecificationError, warn
 from bayesmatch.solver.ipfp import STEP_LIMIT
 from bayesmatch.solver.methods import Method, distance_kernel, structure_of
 from bayesmatch.solver.problem import Equilibrium, arguments, batch_shapes, split
@@ -63,6 +63,8 @@ def solve(
     if values[GAP].ndim or values[GAP]:
         GAP.check(values[GAP])
     problem = Problem(frontier, heterogeneity, values)
+    for doubt in heterogeneity.doubts(*(values[p] for p in heterogeneity.parameters)):
+        warn(doubt)
     try:
         return Equilibrium.unpack(*problem.solve(), *problem.shape)
     except ConvergenceError as error:

@@ -163,11 +163,6 @@ def _arguments(cls: type) -> list[str]:
 def _settings(table: Any, defaults: Mapping[str, Any], where: str) -> dict[str, Any]:
     check_keys(table, _SETTINGS, where)
     with located(where):
-        for key, value in table.items():
-            if isinstance(value, bool):
-                raise SpecificationError(
-                    f"{key} cannot be true or false. Its default is {defaults[key]!r}."
-                )
         values = (table.get(key, defaults[key]) for key in _SETTINGS)
         return dataclasses.asdict(Settings.checked(*values))
 

@@ -59,3 +59,9 @@ def test_a_small_sample_leaves_tau_undetermined():
     assert "tau: not determined" in repr(model.fit(**QUICK | {"draws": 1000}))
     assert not etu_fit().undetermined
     assert np.isfinite(etu_fit().summary().to_numpy()).all()
+
+
+def test_observed_margins_are_not_compared_with_estimated_ones():
+    estimated = tu_fit().model.replace(margins="estimated").fit(**QUICK | {"draws": 1000})
+    with pytest.raises(bm.SpecificationError, match="only one estimates its margins"):
+        bm.compare({"observed": tu_fit(), "estimated": estimated})

@@ -29,7 +29,7 @@ def test_a_scenario_s_draws_equal_solve():
         heterogeneity=bm.Logit(men="1 + man_age / 4", women=0.8),
         scale_parameters={"tau": 2},
     )
-    for chain, draw in ((0, 0), (3, 499)):
+    for chain, draw in ((0, 0), (3, 799)):
         surplus = surplus_at(fit, chain, draw) + 0.1 * ages
         wanted = bm.solve(
             np.where(ages[:, None] > ages + 2, -np.inf, surplus),
@@ -150,3 +150,25 @@ def test_transforms_stay_frozen_for_new_types():
 def test_a_bad_request_names_the_cause(fit, options, message):
     with pytest.raises(bm.SpecificationError, match=message):
         bm.counterfactual(fit(), **options)
+
+
+def test_comparisons_of_labels_that_mean_nothing_are_caught():
+    labels = {"man_school": ["high", "low"], "woman_school": ["high", "low"]}
+    singles = {"men": [90, 40], "women": [80, 30]}
+    market = bm.read_market([[50, 9], [30, 70]], singles=singles, labels=labels)
+    with pytest.raises(bm.SpecificationError, match="no order"):
+        bm.Model(market, "I(man_school > woman_school)")
+    fit = bm.Model(market, "I(man_school == woman_school)").fit(**QUICK)
+    for text, message in (("man_school >= 'low'", "no order"), ("man_school == 3", "Quote")):
+        for argument in ("forbid", "by"):
+            with pytest.raises(bm.SpecificationError, match=message):
+                bm.counterfactual(fit, **{argument: text})
+    with pytest.warns(bm.BayesmatchWarning) as caught:
+        bm.counterfactual(fit, forbid="man_school == 'High'", draws=1)
+    assert "Check the spelling" in str(caught[0].message)
+    assert "changes nothing" in str(caught[1].message)
+
+
+def test_replacing_a_family_says_which_estimates_are_lost():
+    shock = bm.counterfactual(etu_fit(), frontier=bm.TU(), draws=1)
+    assert "discards the estimate of tau" in shock.notes[-1]

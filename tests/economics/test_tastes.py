@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import bayesmatch as bm
 from bayesmatch.solver.inverse import invert
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*nodes are too few")  # the mixture is still exact
 quick = settings(max_examples=25, deadline=None, derandomize=True)
 seeds = st.integers(0, 2**32 - 1)
 FRONTIERS = [bm.TU(), bm.ETU(tau=0.6), bm.NTU(), bm.LTU(weight=0.3)]
@@ -38,14 +39,42 @@ def test_each_family_is_logit_at_its_boundary(tastes, logit, seed, frontier):
 
 
 @pytest.mark.parametrize("tastes", TASTES, **names)
-def test_an_empty_type_and_an_impossible_cell_are_limits(tastes):
-    market = easy_market(1) | {"heterogeneity": tastes, "frontier": bm.ETU(2.0)}
-    results = []
-    for few, bad in ((0, -np.inf), (1e-40, -300)):
-        market["women"][2], market["surplus"][0, 1] = few, bad
+def test_an_impossible_cell_is_the_limit_of_a_bad_one(tastes):
+    market, results = easy_market(1) | {"heterogeneity": tastes, "frontier": bm.ETU(2.0)}, []
+    for bad in (-np.inf, -300):
+        market["surplus"][0, 1] = bad
         results.append(bm.solve(**market))
-    assert results[0].couples[0, 1] == 0 == results[0].single_women[2]
+    assert results[0].couples[0, 1] == 0
     assert_allclose(results[0].couples, results[1].couples, rtol=1e-9, atol=1e-20)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda ages: bm.NestedLogit(ages > 1, None, 0.4, 0.7),
+        lambda ages: bm.FlexibleLogit(2, 0.7, men_positions=ages),
+        lambda ages: bm.RandomCoefficients(ages, [0, 1, 2, 3], 1.5, 0.4),
+    ],
+    ids=["nested", "flexible", "random"],
+)
+def test_an_empty_type_is_the_same_as_no_such_type(make):
+    market, ages, keep = easy_market(1), np.arange(3), [0, 2]
+    market["women"][1] = 0
+    smaller = {name: value if name == "men" else value[..., keep] for name, value in market.items()}
+    result = bm.solve(**market, heterogeneity=make(ages))
+    assert_allclose(
+        result.couples[:, keep], bm.solve(**smaller, heterogeneity=make(ages[keep])).couples, 1e-10
+    )
+    assert not result.couples[:, 1].any()
+
+
+def test_a_coarse_quadrature_warns():
+    market, ages = easy_market(0), ([20, 30, 40], [20, 30, 40, 50])
+    with pytest.warns(bm.BayesmatchWarning, match="21 nodes are too few"):
+        bm.solve(**market, heterogeneity=bm.RandomCoefficients(*ages, 1, 0))
+    tastes = [bm.RandomCoefficients(*ages, 0.17, 0, nodes=nodes) for nodes in (21, 200)]
+    assert not tastes[0].doubts(0.17, 0)
+    assert_same(*(bm.solve(**market, heterogeneity=one) for one in tastes), rtol=0.02)
 
 
 def test_random_markets_meet_their_margins_and_frontier():

@@ -23,7 +23,7 @@ CASES = {
         {"heterogeneity": bm.RandomCoefficients("woman_age - 2", "man_age / 2", nodes=11)},
         {"spread_men": 0.6, "spread_women": 0.9},
     ),
-    "LTU": ({"frontier": bm.LTU()}, {"weight": 0.3}),
+    "LTU": ({"frontier": bm.LTU()}, {"ltu_weight": 0.3}),
     "tax": ({"frontier": bm.Tax([0, "1"], [0])}, {"tax_rate_2": 0.5}),
     "custom": ({"frontier": bm.CustomFrontier(risk_averse, a=bm.Prior("LogNormal"))}, {"a": 0.8}),
 }
@@ -62,5 +62,7 @@ def test_observed_transfers_reveal_both_affinities_under_tu():
         assert (abs(draws.mean((0, 1)) - wanted) < 4 * draws.std((0, 1))).all()
         assert draws.std((0, 1)).max() < 0.06
     assert_recovers(fit, transfer_sd=1.5)
+    affinity = bm.outcomes(fit, "affinity_women")["affinity_women"].mean(("chain", "draw"))
+    assert abs(affinity[0] - gamma).max() < 0.1
     fitted = bm.outcomes(fit, "transfer_to_women").mean(("chain", "draw"))["transfer_to_women"]
     assert abs(fitted[0] - transfer).mean() < 0.1

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import signal
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -32,6 +33,9 @@ def test_a_failing_model_is_reported_while_the_others_finish():
 def test_threads_give_the_serial_draws():
     with ThreadPoolExecutor(2) as executor:
         assert_like_serial(executor)
+        filters = list(warnings.filters)
+        bm.fit_many([model_of(), model_of(seed=1)], executor, **QUICK)
+        assert warnings.filters == filters
 
 
 @pytest.mark.slow

@@ -32,8 +32,13 @@ def test_one_of_them_alone_does_not():
     model = six_markets()
     alone = bm.read_market(model.market.to_frame().query("market == 2002"), true_counts=True)
     fit = model.replace(market=alone).fit(**QUICK)
-    assert "tau: not determined by the data" in fit.undetermined[0]
-    assert repr(fit).count("tau: not determined") == 1
+    assert "tau and gap: not determined by the data" in fit.undetermined[0]
+    assert repr(fit).count("not determined by the data.") == 1
+
+
+def test_a_surplus_that_is_free_in_each_market_identifies_nothing_else():
+    model = six_markets().replace(surplus=f"by_market(1 + {FREE})")
+    assert "tau and gap: not determined" in model.notes[0]
 
 
 def test_estimated_margins_give_the_posterior_of_a_multinomial_with_free_singles():
@@ -142,6 +147,8 @@ def test_leaving_out_a_market_prefers_the_true_frontier():
     assert_allclose(right["predicted"], right["observed"], rtol=0.03)
     with pytest.raises(bm.NotIdentifiedError, match="pooled"):
         bm.leave_one_market_out(etu.replace(surplus="by_market(1)"))
+    with pytest.raises(bm.NotIdentifiedError, match=r"nothing determines C\(market\)"):
+        bm.leave_one_market_out(etu.replace(surplus="C(market)"))
 
 
 def test_a_held_out_market_does_not_touch_the_posterior():

@@ -22,6 +22,7 @@ ESTIMATORS = {"mle": bm.Model.mle, "moments": bm.moment_matching, "distance": bm
 def test_the_nonparametric_surplus_inverts_solve(tastes, frontier):
     market, values = populations(types=4), easy_market(0, 4, 4)
     values["surplus"][1, 2] = -np.inf
+    values["women"][0] = 0
     resolved = bm.Model(market, "1", heterogeneity=tastes).tastes
     result = bm.solve(**values, frontier=frontier, heterogeneity=resolved)
     counts = {k: getattr(result, k)[None] for k in ("couples", "single_men", "single_women")}
@@ -31,7 +32,7 @@ def test_the_nonparametric_surplus_inverts_solve(tastes, frontier):
         heterogeneity=tastes,
         gap=values["gap"],
     )
-    assert_allclose(found["surplus"][0], values["surplus"], atol=1e-9)
+    assert_allclose(found["surplus"][0, :, 1:], values["surplus"][:, 1:], atol=1e-9)
 
 
 def test_choo_and_siow_s_surplus_has_its_textbook_standard_error():
@@ -109,6 +110,16 @@ def test_the_entropy_statistic_is_choo_and_siow_s():
 
     assert_allclose(test.statistic, 2 * (entropy(fitted) - entropy(market)), rtol=1e-6)
     assert test.p_value > 0.05
+
+
+def test_the_entropy_test_allows_for_the_widths_of_bins():
+    table = populations().to_frame()
+    blank = bm.read_market(table, bins={"age": [0, 1, 2, 9]}, continuous="age")
+    model = model_of({"surplus": "-abs(man_age - woman_age) / 2"}, market=blank)
+    test = bm.entropy_test(model, 99)
+    assert test.statistic > 0
+    assert test.p_value > 0.05
+    assert bm.entropy_test(model.replace(surplus="1"), 19).p_value == 0.05
 
 
 def test_sparse_cells_and_a_flat_likelihood_are_reported():

@@ -12,6 +12,7 @@ from pymc.logprob.utils import ParameterValueError
 
 import bayesmatch as bm
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*nodes are too few")  # the mixture is still exact
 RISK_AVERSE = "t + (exp(a * r) - 1) / a"
 
 

@@ -55,9 +55,10 @@ def covariogram(data: Market, x: Any, y: Any, *, market: Any = None) -> Figure:
     limits = sparse.vstack(rows), np.append(men, women)
     corners = np.array([flat @ optimize.linprog(-s.ravel(), *limits).x for s in surpluses])
     surpluses /= np.abs(surpluses).max(axis=(1, 2), keepdims=True)
-    solved = solve(_STRENGTHS[:, None, None, None] * surpluses, men, women)
+    volumes = sum(Grid(data).log_volumes or ()) + np.zeros((1, X, Y))
+    solved = solve(_STRENGTHS[:, None, None, None] * surpluses + volumes, men, women)
     totals = np.einsum("sdxy,kxy->ksd", solved.couples, terms)
-    entropy = 2 * special.entr(solved.couples).sum(axis=(-2, -1))
+    entropy = (2 * special.entr(solved.couples) + volumes * solved.couples).sum(axis=(-2, -1))
     for singles, margin in ((solved.single_men, men), (solved.single_women, women)):
         entropy += (special.entr(singles) - special.entr(margin)).sum(axis=-1)
 
@@ -69,5 +70,7 @@ def covariogram(data: Market, x: Any, y: Any, *, market: Any = None) -> Figure:
     ax.plot(*(flat @ data.couples[k].ravel() / people), "o", color=COLOURS[1], label="Observed")
     for axis, term, name in ((ax.xaxis, x, "x"), (ax.yaxis, y, "y")):
         axis.set_label_text(plain(f"{term if isinstance(term, str) else name}, per person"))
+    ax.use_sticky_edges = False
+    ax.margins(0.06)
     ax.legend(fontsize="small", frameon=False)
     return figure

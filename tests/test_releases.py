@@ -1,0 +1,49 @@
+"""What a release saved, and what was written for it, must keep working.
+
+Each folder of `fixtures` holds fits, a study file, and the figures that the release gave for them.
+They are never regenerated.
+"""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+from saved_figures import figures
+from simulated import etu_fit
+
+from bayesmatch.cli import main
+
+TESTS = Path(__file__).parent
+
+
+def assert_same(found, wanted):
+    for name in wanted:
+        assert_allclose(found[name], wanted[name], rtol=1e-8, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("path", sorted(TESTS.glob("fixtures/*/*.nc")), ids=lambda path: path.stem)
+def test_a_released_fit_gives_the_same_figures(path):
+    assert_same(figures(path), json.loads(path.with_suffix(".json").read_text()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(TESTS.glob("fixtures/*/study.toml")))
+def test_a_released_study_runs(path, tmp_path):
+    assert main(["run", str(path), "--out", str(tmp_path)]) == 0
+    assert "shortage" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_a_fit_crosses_to_the_other_stack_and_back(tmp_path):
+    other = os.environ.get("BAYESMATCH_OTHER_PYTHON")
+    if other is None:
+        pytest.skip("BAYESMATCH_OTHER_PYTHON does not name a Python with the other PyMC")
+    here, there = tmp_path / "here.nc", tmp_path / "there.nc"
+    etu_fit().save(here)
+    run = subprocess.run([other, TESTS / "saved_figures.py", here, there], capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
+    assert_same(json.loads(run.stdout), figures(here))
+    assert_same(figures(there), figures(here))
