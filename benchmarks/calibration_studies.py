@@ -119,15 +119,16 @@ def affinity(seed, couples=150):
     return bm.AffinityModel(table, names[:2], names[2:], priors={"affinity": prior}), truth, draws
 
 
-STUDIES = {
+_MATCHING = {
     "tu": matching,
     "etu": partial(matching, markets=3, frontier=bm.ETU(bm.Prior("LogNormal", sigma=1))),
     "scaled": partial(
         matching, heterogeneity=bm.Logit("man_age", bm.Prior("LogNormal", sigma=0.4))
     ),
     "weighted": partial(matching, weighted=True),
-    "affinity": affinity,
-    "tu_margins": partial(matching, margins="estimated"),
-    "weighted_margins": partial(matching, weighted=True, margins="estimated"),
-    "couples_twice": partial(matching, kind=CouplesTwice),
 }
+STUDIES = {
+    f"{name}{suffix}": partial(study, margins=margins)
+    for name, study in _MATCHING.items()
+    for suffix, margins in (("", "observed"), ("_margins", "estimated"))
+} | {"affinity": affinity, "couples_twice": partial(matching, kind=CouplesTwice)}

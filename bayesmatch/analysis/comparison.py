@@ -40,7 +40,7 @@ def compare(fits: Mapping[str, Fit]) -> Table:
             'compare takes two or more fits by name, as in {"tu": tu, "etu": etu}.'
         )
     for name, fit in fits.items():
-        if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < 50:
+        if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < 25:  # ArviZ's least
             raise SpecificationError(f"{name!r} has too few draws to compare. Fit it with more.")
     first, *others = fits
     for name in others:

@@ -50,7 +50,10 @@ class Scenario:
         return [
             f"This scenario discards the estimate of {lost}. To change an estimate and keep the "
             "rest, use scale_parameters."
-        ] * bool(lost)
+        ] * bool(lost) + [
+            "Intervals take the observed numbers of men and women as known. If they come from a "
+            'sample, margins="estimated" adds their error, which can be the larger part.'
+        ] * (model.margins == "observed")
 
     def worlds(self, baseline: World) -> tuple[World, World]:
         """The baseline, over any new types too, and the scenario."""

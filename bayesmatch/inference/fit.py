@@ -50,6 +50,7 @@ class Fit:
         """A sentence for each of τ, the scales and their like that the data do not determine."""
         known = [note for note in self.model.notes if UNDETERMINED in note]
         named = {word for note in known for word in note.partition(":")[0].split()}
+        named |= {f"{name}_{kind}" for name in named for kind in ("coefficients", "by_market")}
         rest = {name: link for name, link in self.model.watched.items() if name not in named}
         return known + undetermined(self.posterior, groups_of(self.idata)["prior"], rest)
 

@@ -171,4 +171,4 @@ def test_comparisons_of_labels_that_mean_nothing_are_caught():
 
 def test_replacing_a_family_says_which_estimates_are_lost():
     shock = bm.counterfactual(etu_fit(), frontier=bm.TU(), draws=1)
-    assert "discards the estimate of tau" in shock.notes[-1]
+    assert "discards the estimate of tau" in shock.notes[0]

@@ -19,7 +19,7 @@ MISTAKES = [
     (STUDY + "[sampeling]", "'sampeling'.*Did you mean 'sampling'"),
     (DATA + "sample_sise = 9\n" + MODEL, "'sample_sise' in data.*Did you mean 'sample_size'"),
     (STUDY + "[sampling]\nseed = 1", "'seed' in sampling.*random_seed"),
-    (STUDY + "[sampling]\nchains = true", "chains cannot be true"),
+    (STUDY + "[sampling]\nchains = true", "chains is True"),
     (STUDY + "sampling = { draws = -5 }", r"models.m.sampling.*draws is -5"),
     (STUDY + 'fronteir = "ETU"', "'fronteir' in models.m.*Did you mean 'frontier'"),
     (STUDY + 'knd = "matching"', "Did you mean 'kind'"),
