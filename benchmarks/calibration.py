@@ -69,14 +69,16 @@ def judge(results, targets, figure):
             axis.plot(grid[1:-1], ecdf - grid[1:-1], linewidth=1, label=quantity)
         axis.fill_between(grid, lower - grid, upper - grid, color="0.9", zorder=0)
         axis.set(
-            title=name, xlabel="Rank of the truth", ylabel="ECDF less uniform", ylim=(-0.2, 0.2)
+            title=name, xlabel="Rank of the truth", ylabel="ECDF less uniform", ylim=(-0.3, 0.25)
         )
-        axis.legend(fontsize=7, ncols=4, loc="lower center", frameon=False)
+        axis.legend(fontsize=7, ncols=3, loc="lower center", frameon=False)
         detail = (
             f"{count} replications, {result['divergent']} with a divergence: {'; '.join(shown)}"
         )
         wanted = {"at_least": 1} if name == WRONG else {"at_most": 0}
         targets.check(f"{name}, quantities that fail", failures, detail=detail, **wanted)
+    for axis in axes.flat[len(results) :]:
+        axis.remove()
     if figure:
         canvas.savefig(figure, dpi=90)
 

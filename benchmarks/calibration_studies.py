@@ -36,6 +36,14 @@ class CouplesTwice(bm.Model):
         return (xp.data(self.sample.counts * people) * logs).sum()
 
 
+class SamePrior(bm.Model):
+    """With scales, the prior is weighted by the sample. Here it is the one that drew the truth."""
+
+    def build(self, source):
+        next(iter(self.predictors.values()))._market = _population(1, False)
+        return super().build(source)
+
+
 @cache
 def _population(markets, weighted):
     """About 5,000 sampled households in each market, with different sex ratios."""
@@ -131,4 +139,8 @@ STUDIES = {
     f"{name}{suffix}": partial(study, margins=margins)
     for name, study in _MATCHING.items()
     for suffix, margins in (("", "observed"), ("_margins", "estimated"))
-} | {"affinity": affinity, "couples_twice": partial(matching, kind=CouplesTwice)}
+} | {
+    "scaled_same_prior": partial(_MATCHING["scaled"], margins="estimated", kind=SamePrior),
+    "affinity": affinity,
+    "couples_twice": partial(matching, kind=CouplesTwice),
+}
