@@ -1,12 +1,11 @@
 """The one timer of the benchmarks. It needs no package, so the peers' environment uses it too."""
 
 import timeit
-from statistics import median
 
 
 def seconds(function):
-    """The median over seven rounds of at least 0.2 s each, after a first call."""
+    """The best of eleven rounds of at least 0.2 s each, since other work can only slow one."""
     function()
     timer = timeit.Timer(function)
     calls, _ = timer.autorange()
-    return median(timer.repeat(7, calls)) / calls
+    return min(timer.repeat(11, calls)) / calls

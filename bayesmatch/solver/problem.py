@@ -57,8 +57,8 @@ def arguments(
 ) -> dict[Parameter, Any]:
     """Every input of the equilibrium, in the order that the kernels take them."""
     check_families(frontier, heterogeneity)
-    tables = {SURPLUS: surplus, GAP: gap} | frontier.values
-    return tables | heterogeneity.values | {MEN: men, WOMEN: women}
+    families = {**frontier.values, **heterogeneity.values}
+    return {SURPLUS: surplus, GAP: gap, **families, MEN: men, WOMEN: women}
 
 
 def check_families(frontier: Any, heterogeneity: Any) -> None:
@@ -85,11 +85,14 @@ def batch_shapes(shapes: dict[Parameter, tuple]) -> list[tuple]:
         )
     X, Y = shapes[MEN][-1], shapes[WOMEN][-1]
     wanted = {"cell": (X, Y), "man": (X,), "woman": (Y,)}
-    batches = []
+    batches: list[tuple] = []
     for parameter, shape in shapes.items():
         axes = wanted[parameter.level]
+        if not shape or shape == axes:
+            batches.append(())
+            continue
         own = shape[-len(axes) :]
-        if own and own != axes and not _broadcasts(own, axes):
+        if not _broadcasts(own, axes):
             order = ", with men in rows and women in columns" * (parameter.level == "cell")
             raise SpecificationError(
                 f"{parameter.name} has shape {shape}, but there are {X} types of men and {Y} of "

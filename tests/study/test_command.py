@@ -66,6 +66,7 @@ def test_the_examples_commented_keys_are_valid(command, tmp_path):
     assert read_study(study).models["etu"].priors
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer(command, write_study, tmp_path, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
