@@ -1,7 +1,9 @@
 """Simulation-based calibration: python benchmarks/calibration.py [STUDY ...]
 
 Needs Python 3.12 or later, for ArviZ's uniformity bands. Ranks are kept in benchmarks/results, and
-a study that is there is not run again. With --figure, the rank plots are written to that file.
+a study that is there is not run again: empty it after changing the code. The exit status is 1 while
+any study fails, as those that docs/validation.md explains do.
+With --figure, the rank plots are written to that file.
 """
 
 import argparse

@@ -31,9 +31,11 @@ class CouplesTwice(bm.Model):
 
     def log_likelihood(self, xp, inputs):
 
-        logs, _, _ = solve_tensors(self.frontier, self.tastes, self._for_solver(xp, inputs))
+        logs, households, _ = solve_tensors(
+            self.frontier, self.tastes, self._for_solver(xp, inputs)
+        )
         people = np.where(np.arange(35) < 25, 2.0, 1.0)
-        return (xp.data(self.sample.counts * people) * logs).sum()
+        return (xp.data(self.sample.counts * people) * logs - people * households).sum()
 
 
 class SamePrior(bm.Model):
@@ -142,5 +144,5 @@ STUDIES = {
 } | {
     "scaled_same_prior": partial(_MATCHING["scaled"], margins="estimated", kind=SamePrior),
     "affinity": affinity,
-    "couples_twice": partial(matching, kind=CouplesTwice),
+    "couples_twice": partial(matching, margins="estimated", kind=CouplesTwice),
 }

@@ -49,6 +49,8 @@ def _serve(file):
         )
         if worst <= given["accuracy"]:
             break
+    else:
+        sys.exit(f"cupid_matching meets the margins only to {worst:.1e}.")
     taken = seconds(lambda: solver(*inputs, tol=tolerance, gr="derivatives" in given))
     np.savez(file, seconds=taken, couples=matching.muxy)
 

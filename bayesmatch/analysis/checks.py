@@ -66,7 +66,7 @@ class Check:
         elif self.p_value > 0.99:
             verdict = (
                 "The table is smoother than a sample of this size would be. The sample size or "
-                "the weights understate the data's precision, so intervals are cautious."
+                "the weights understate the data's precision, so this check may miss a misfit."
             )
         return [
             f"Deviance {self.deviance.mean():,.0f}, against {low:,.0f} to {high:,.0f} in 90% of "

@@ -52,7 +52,8 @@ class Scenario:
             "rest, use scale_parameters."
         ] * bool(lost) + [
             "Intervals take the observed numbers of men and women as known. If they come from a "
-            'sample, margins="estimated" adds their error, which can be the larger part.'
+            'sample, bm.Model(..., margins="estimated") adds their error, which can be the larger '
+            "part."
         ] * (model.margins == "observed")
 
     def worlds(self, baseline: World) -> tuple[World, World]:

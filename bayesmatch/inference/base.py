@@ -50,6 +50,11 @@ class BayesianModel:
         """The log likelihood of each unit that cross-validation leaves out: (draws, units)."""
         raise NotImplementedError
 
+    @property
+    def simpler(self) -> "BayesianModel | None":
+        """A model with some of the same blocks, whose mode starts the search for this one's."""
+        return None
+
     def learn_from(self, inputs: Any) -> bool:
         """Improve the offsets in `build` from a good point's inputs; say whether any changed."""
         return False

@@ -81,6 +81,10 @@ class Density:
     def mode(self) -> Mode:
         """The posterior mode, after the model's offsets have been tuned to it."""
         function, point = self.callback(), self.start
+        if (simpler := self.model.simpler) is not None:
+            simpler.build(found := simpler._density.read(NUMERIC, simpler._density.mode.point))
+            values = {block.name: value for block, value in found.values.items()}
+            point = self.locate({b: values[b.name] for b in self.slices if b.name in values})
         if not np.isfinite(function(point)[0]):
             raise ConvergenceError(
                 "The likelihood is zero, or the equilibrium cannot be found, at the centre of the "

@@ -10,6 +10,7 @@ from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.inference.base import BayesianModel
 from bayesmatch.inference.fit import Fit
 from bayesmatch.inference.sampling import Settings, sample
+from bayesmatch.inference.specification import check_keys
 
 
 class Fits(dict[Any, Fit]):
@@ -46,6 +47,8 @@ def fit_many(
     """
     if not isinstance(models, Iterable):
         raise SpecificationError("fit_many takes a dict or a list of models. For one, use fit().")
+    known = list(inspect.signature(BayesianModel.fit).parameters)[1:]
+    check_keys(options, known, "the options of fit_many")
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     seeds: Any = random_seed
     if isinstance(seeds, Sequence):
@@ -77,7 +80,9 @@ def fit_each(
     """Each job's fit or exception, as soon as it is ready. A job is a model and its options."""
     for name, (model, _) in jobs.items():
         if not isinstance(model, BayesianModel):
-            raise SpecificationError(f"{name!r} is a {type(model).__name__}, and not a model.")
+            raise SpecificationError(
+                f"{name!r} has the type {type(model).__name__}, and is not a model."
+            )
     if executor is not None and not hasattr(executor, "submit"):
         raise SpecificationError(
             f"executor is {executor!r}. Pass a concurrent.futures executor, such as "

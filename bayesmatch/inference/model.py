@@ -219,6 +219,11 @@ class Model(BayesianModel):
         surplus = self._reference.surplus(xp, self.frontier, self.tastes, inputs)
         return (surplus if guide.unit is None else surplus / guide.unit) + xp.data(self._correction)
 
+    @property
+    def simpler(self) -> "Model | None":
+        """Free margins open a path to false modes."""
+        return self.replace(margins="observed") if self.margins == "estimated" else None
+
     def learn_from(self, inputs: Inputs) -> bool:
         surplus = self.predictors[SURPLUS]
         if not isinstance(surplus, FromFormula) or not (self.target_moves or surplus.shrunk):

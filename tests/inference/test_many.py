@@ -30,6 +30,11 @@ def test_a_failing_model_is_reported_while_the_others_finish():
     assert_like_serial(None)
 
 
+def test_a_mistyped_option_is_refused_before_any_fit():
+    with pytest.raises(bm.SpecificationError, match="Did you mean 'draws'"):
+        bm.fit_many(models(), drawz=1)
+
+
 def test_threads_give_the_serial_draws():
     with ThreadPoolExecutor(2) as executor:
         assert_like_serial(executor)

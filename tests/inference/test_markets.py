@@ -75,6 +75,15 @@ def test_estimated_margins_give_the_posterior_of_a_multinomial_with_free_singles
     assert_allclose(ours["sd"], sd, rtol=0.04)
 
 
+def test_estimated_margins_keep_the_mode_where_scales_are_very_uneven():
+    truth = {"surplus_coefficients": [-7.6, 4.0, -1.7, -2.6], "sigma_women": 0.77}
+    truth["sigma_men"] = 0.3 ** (np.arange(5) - 2)
+    model = model_of(truth, market=populations(size=5000), heterogeneity=bm.Logit("man_age", "1"))
+    observed, estimated = (model.replace(margins=m).mle() for m in ("observed", "estimated"))
+    assert estimated.loglik >= observed.loglik
+    assert_allclose(estimated.estimates["sigma_men"], truth["sigma_men"], rtol=0.5)
+
+
 def test_couples_alone_recover_the_interaction_and_name_what_drops_out():
     market = model_of().market
     couples = bm.read_market(market.to_frame().dropna(), couples_only=True, true_counts=True)
