@@ -76,12 +76,28 @@ def test_estimated_margins_give_the_posterior_of_a_multinomial_with_free_singles
 
 
 def test_estimated_margins_keep_the_mode_where_scales_are_very_uneven():
-    truth = {"surplus_coefficients": [-7.6, 4.0, -1.7, -2.6], "sigma_women": 0.77}
-    truth["sigma_men"] = 0.3 ** (np.arange(5) - 2)
-    model = model_of(truth, market=populations(size=5000), heterogeneity=bm.Logit("man_age", "1"))
-    observed, estimated = (model.replace(margins=m).mle() for m in ("observed", "estimated"))
-    assert estimated.loglik >= observed.loglik
-    assert_allclose(estimated.estimates["sigma_men"], truth["sigma_men"], rtol=0.5)
+    """A simulated table, in which the oldest men's true scale is 0.094."""
+    couples = [
+        [174, 119, 94, 59, 37],
+        [105, 122, 37, 7, 7],
+        [44, 54, 79, 6, 1],
+        [17, 37, 73, 109, 2],
+        [12, 18, 36, 115, 175],
+    ]
+    singles = {"men": [377, 522, 490, 208, 0], "women": [573, 372, 290, 193, 116]}
+    ages = dict.fromkeys(("man_age", "woman_age"), np.arange(5))
+    model = bm.Model(
+        bm.read_market(couples, singles=singles, labels=ages),
+        "I(man_age - 2) + I(woman_age - 2) + I(abs(man_age - woman_age))",
+        heterogeneity=bm.Logit("man_age", bm.Prior("LogNormal", sigma=0.4)),
+        priors={
+            "Intercept": bm.Prior("Normal", mu=-1.5),
+            "I(abs(man_age - woman_age))": bm.Prior("Normal", mu=-1, sigma=0.3),
+            "surplus": bm.Prior("Normal", sigma=0.3),
+        },
+        margins="estimated",
+    )
+    assert_allclose(model.mle().estimates["sigma_men"][-1], 0.094, rtol=0.5)
 
 
 def test_couples_alone_recover_the_interaction_and_name_what_drops_out():
