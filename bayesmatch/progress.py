@@ -1,0 +1,58 @@
+"""Progress bars, which appear once a task has lasted a moment, and only where someone watches."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from tqdm import tqdm
+
+_DELAY, _TICK = 1.5, 0.5  # seconds
+_LAYOUT = "{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone, {remaining} left"
+_WANTED = ContextVar("progressbar", default=True)
+
+
+@contextmanager
+def showing(progressbar: bool) -> Iterator[None]:
+    """Turn off the bars of every task inside the block, unless `progressbar`."""
+    token = _WANTED.set(bool(progressbar) and _WANTED.get())
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
+
+
+def is_shown() -> bool:
+    """Whether bars are wanted, and would reach a terminal or a notebook."""
+    stream = sys.stderr
+    in_notebook = type(stream).__module__.startswith("ipykernel")
+    return _WANTED.get() and (in_notebook or (hasattr(stream, "isatty") and stream.isatty()))
+
+
+@contextmanager
+def task(label: str, total: float) -> Iterator[Callable[[float], object]]:
+    """A bar for `total` units of work. Call what it gives with the units just done."""
+    if not is_shown():
+        yield lambda done: None
+        return
+    options = {"bar_format": _LAYOUT, "delay": _DELAY, "miniters": 0, "smoothing": 0}
+    bar = tqdm(desc=label, total=total, file=sys.stderr, leave=False, **options)
+    finished, lock = threading.Event(), threading.Lock()
+
+    def advance(done: float) -> None:
+        with lock:
+            bar.update(min(done, total - bar.n))
+
+    def keep_time() -> None:  # through a long step
+        while not finished.wait(_TICK):
+            advance(0)
+
+    clock = threading.Thread(target=keep_time, daemon=True)
+    clock.start()
+    try:
+        yield advance
+    finally:
+        finished.set()
+        clock.join()
+        bar.close()
