@@ -15,6 +15,9 @@ from bayesmatch.compat import DifferentiableOp
 from bayesmatch.economics.family import Numeric
 from bayesmatch.native.fingerprint import fingerprint
 from bayesmatch.native.kernel import Kernel, caller
+from bayesmatch.solver.batch import Batch
+from bayesmatch.solver.gradients import zeros_like
+from bayesmatch.solver.likelihood import call_log_likelihood, log_likelihood
 from bayesmatch.solver.logit.cells import call_distance
 from bayesmatch.solver.methods import Method, distance_kernel
 from bayesmatch.solver.numeric import distances
@@ -23,6 +26,7 @@ from bayesmatch.solver.problem import Shape
 Tensors = Sequence[TensorVariable]
 NumbaFunction = Callable[..., tuple[np.ndarray, ...]]
 
+_FIELDS = len(Batch._fields)
 UNSUPPORTED = (
     "The equilibrium is compiled with Numba and has no JAX version, so the numpyro and blackjax "
     "samplers are not supported. Use nuts_sampler='nutpie' or nuts_sampler='pymc'."
@@ -153,6 +157,67 @@ class PullBackMarkets(_MarketsOp):
     def output_shapes(self, *shapes: Shape) -> Sequence[Shape]:
         *batch, _structure, _logs, _gradient = shapes
         return batch
+
+
+class MarketsLikelihood(KernelOp):
+    """The equilibrium inside its likelihood: the value of `solver.likelihood`, and its gradients.
+
+    The inputs are those of `SolveMarkets`, and then the `Counts`. With `fixed_scales`, there is no
+    gradient in the tastes' parameters.
+    """
+
+    __props__ = ("method", "fixed_scales")
+
+    def __init__(self, method: Method, fixed_scales: bool) -> None:
+        self.method, self.fixed_scales = method, fixed_scales
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def output_shapes(self, *shapes: Shape) -> Sequence[Shape]:
+        return [(), *shapes[:_FIELDS]]
+
+    def addresses(self) -> list[int]:
+        method = self.method
+        kernels = (log_likelihood, method.solve, method.pull_back)
+        return [*(kernel.address for kernel in kernels), *method.families(), self.fixed_scales]
+
+    def run(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
+        batch, others = inputs[:_FIELDS], inputs[_FIELDS:]
+        gradients = tuple(np.empty(matrix.shape) for matrix in batch)
+        value = log_likelihood(np.array(self.addresses()[1:], np.intp), batch, others, gradients)
+        return np.asarray(value), *gradients
+
+    def for_numba(self) -> NumbaFunction:
+        method, flags, fixed = self.method, self.method.flags, int(self.fixed_scales)
+        kernels = [log_likelihood, method.solve, method.pull_back, *method.family_kernels]
+        address, solve, pull_back, frontier, men, women = (kernel.locator() for kernel in kernels)
+
+        whole = np.ascontiguousarray
+
+        def likelihood(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+            surplus, gap, parameters, his, hers, n, m, structure, start, seen, powers, rates = (
+                inputs
+            )
+            batch = whole(surplus), whole(gap), whole(parameters), whole(his), whole(hers)
+            batch = (*batch, whole(n), whole(m))
+            others = whole(structure), whole(start), whole(seen), whole(powers), whole(rates)
+            addresses = np.array([solve(), pull_back(), frontier(), flags, men(), women(), fixed])
+            gradients = zeros_like(Batch(*batch))[:]
+            value = call_log_likelihood(address(), (addresses, batch, others, gradients))
+            return (np.array(value), *gradients)
+
+        return likelihood
+
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
+        reason = "Only the value is differentiable, and only in what is estimated."
+        found = [grad_not_implemented(self, k, value, reason) for k, value in enumerate(inputs)]
+        (in_value, *in_gradients), (_, *gradients) = cotangents, outputs
+        if not any(map(connected, in_gradients)):
+            for k, field in enumerate(Batch._fields):
+                if not (self.fixed_scales and field.endswith("tastes")):
+                    found[k] = in_value * gradients[k]
+        return found
 
 
 class Distance(KernelOp):

@@ -16,8 +16,9 @@ from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.economics.tu import TU
 from bayesmatch.errors import SpecificationError
+from bayesmatch.solver.likelihood import Counts
 from bayesmatch.solver.methods import NO_START, Method, structure_of
-from bayesmatch.solver.ops import Distance, SolveMarkets
+from bayesmatch.solver.ops import Distance, MarketsLikelihood, SolveMarkets
 from bayesmatch.solver.problem import (
     Equilibrium,
     Length,
@@ -90,11 +91,30 @@ def solve_tensors(
 
     The rows are the kernels', so those of the general solver go on past the households.
     """
+    op = SolveMarkets(Method.of(frontier, heterogeneity, has_singles))
+    return op(*_operands(heterogeneity, values), NO_START if start is None else start)
+
+
+def likelihood_tensor(
+    frontier: Frontier,
+    heterogeneity: Tastes,
+    values: Mapping[Parameter, TensorVariable],
+    start: TensorVariable,
+    has_singles: bool,
+    counts: Counts,
+    fixed_scales: bool,
+) -> TensorVariable:
+    """The log likelihood of these counts at the equilibrium; minus infinity if it is not found."""
+    op = MarketsLikelihood(Method.of(frontier, heterogeneity, has_singles), fixed_scales)
+    return op(*_operands(heterogeneity, values), start, *counts)[0]
+
+
+def _operands(heterogeneity: Tastes, values: Mapping[Parameter, TensorVariable]) -> list[Numeric]:
+    """The `Batch` and the structure."""
     X, Y = _length(values[MEN], -1), _length(values[WOMEN], -1)
     axes = axes_by_level(X, Y)
     batch = as_batch((_matrix(value, axes[p.level]) for p, value in values.items()), pt)
-    op = SolveMarkets(Method.of(frontier, heterogeneity, has_singles))
-    return op(*batch, structure_of(heterogeneity, X, Y), NO_START if start is None else start)
+    return [*batch, structure_of(heterogeneity, X, Y)]
 
 
 def _length(tensor: TensorVariable, axis: int) -> Length:

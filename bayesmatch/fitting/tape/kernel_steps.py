@@ -11,15 +11,18 @@ from bayesmatch.native.elementary import store
 from bayesmatch.native.kernel import Kernel, caller
 from bayesmatch.solver.affinity.gain import GaussianGain, SinkhornGain, call_gaussian, call_sinkhorn
 from bayesmatch.solver.affinity.sinkhorn import MOMENTS
+from bayesmatch.solver.batch import Batch
+from bayesmatch.solver.likelihood import call_log_likelihood
 from bayesmatch.solver.logit.adjoint import PULL_BACK
 from bayesmatch.solver.logit.cells import call_distance
 from bayesmatch.solver.logit.markets import SOLVE
-from bayesmatch.solver.ops import Distance, PullBackMarkets, SolveMarkets
+from bayesmatch.solver.ops import Distance, MarketsLikelihood, PullBackMarkets, SolveMarkets
 
 _call_solve = caller(SOLVE)
 _call_pull_back = caller(PULL_BACK)
 
-_MARKET_INPUTS = 9  # that the solver and its adjoint have in common
+_FIELDS = len(Batch._fields)
+_MARKET_INPUTS = _FIELDS + 2  # that the solver and its adjoint have in common
 
 
 @strict
@@ -40,18 +43,10 @@ def _flat(memory: Memory, operand: np.ndarray) -> np.ndarray:
 
 
 @strict
-def _markets(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> tuple:
-    """The leading arguments of the solver or of its adjoint.
-
-    `singles` is the solver's starting guess, and for the adjoint the solution's logs.
-    """
-    _, distance, traits, men_choose, women_choose = addresses
-    surplus, gap, parameters, sigma_men, sigma_women, men, women, structure, singles = operands
+def _batch(memory: Memory, operands: np.ndarray) -> tuple:
+    """The fields of a `Batch`."""
+    surplus, gap, parameters, sigma_men, sigma_women, men, women = operands
     return (
-        distance,
-        traits,
-        men_choose,
-        women_choose,
         _matrix(memory, surplus),
         _matrix(memory, gap),
         _stack(memory, parameters),
@@ -59,8 +54,21 @@ def _markets(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> tup
         _matrix(memory, sigma_women),
         _matrix(memory, men),
         _matrix(memory, women),
-        _matrix(memory, structure),
-        _matrix(memory, singles),
+    )
+
+
+@strict
+def _markets(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> tuple:
+    """The leading arguments of the solver or of its adjoint.
+
+    `singles` is the solver's starting guess, and for the adjoint the solution's logs.
+    """
+    _, distance, traits, men_choose, women_choose = addresses
+    structure, singles = operands[_FIELDS:]
+    return (
+        *(distance, traits, men_choose, women_choose),
+        *_batch(memory, operands[:_FIELDS]),
+        *(_matrix(memory, structure), _matrix(memory, singles)),
     )
 
 
@@ -81,6 +89,15 @@ def _pull_back(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> N
     types = sigma_men.ravel(), sigma_women.ravel(), men.ravel(), women.ravel()
     for k, gradient in enumerate(cells + types):
         store(gradient, _flat(memory, outputs[k]))
+
+
+def _likelihood(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> None:
+    inputs, gradients = _batch(memory, operands[:_FIELDS]), _batch(memory, operands[-_FIELDS:])
+    structure, start, counts, powers, rates, value = operands[_FIELDS:-_FIELDS]
+    others = _matrix(memory, structure), _matrix(memory, start), _matrix(memory, counts)
+    others = (*others, _matrix(memory, powers), _matrix(memory, rates))
+    arguments = addresses[1:], inputs, others, gradients
+    _flat(memory, value)[0] = call_log_likelihood(addresses[0], arguments)
 
 
 def _distance(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> None:
@@ -110,6 +127,7 @@ def _sinkhorn_step(memory: Memory, addresses: np.ndarray, operands: np.ndarray) 
 STEPS: dict[type, Kernel] = {
     SolveMarkets: Kernel(_solve, STEP),
     PullBackMarkets: Kernel(_pull_back, STEP),
+    MarketsLikelihood: Kernel(_likelihood, STEP),
     Distance: Kernel(_distance, STEP),
     GaussianGain: Kernel(_gaussian_step, STEP),
     SinkhornGain: Kernel(_sinkhorn_step, STEP),

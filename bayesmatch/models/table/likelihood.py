@@ -14,7 +14,8 @@ from scipy import sparse, special
 from bayesmatch.data.market import Market
 from bayesmatch.data.survey import BATCHES, SamplingUnits, merge_at_random
 from bayesmatch.errors import SpecificationError, suggest
-from bayesmatch.solver.problem import join
+from bayesmatch.solver.likelihood import Counts
+from bayesmatch.solver.problem import join, split
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays
 
 _WELL_FILLED = 10  # sampled households, from which a cell's own covariances mean something
@@ -60,6 +61,13 @@ class Sample:
             return self.assumed_units
         independent = SamplingUnits.of_independent_entries
         return self.market.sampling_units or independent(self.table, 1 / self.own_rates)
+
+    @cached_property
+    def for_solver(self) -> Counts:
+        """The sample as the kernel takes it that gives `log_likelihood` at a fixed size."""
+        couples, men, women = split(self.counts, self.market.shape[:1], *self.market.shape[1:])
+        powers = np.hstack([couples.sum(axis=2) + 2 * men, couples.sum(axis=1) + 2 * women])
+        return Counts(self.counts, powers, self.rates[:, [0, -1]])
 
     def log_likelihood(self, xp: Arrays, logs: Array, households: Array, free_size: bool) -> Array:
         """The total over the sample, up to a constant.

@@ -20,6 +20,7 @@ from bayesmatch.fitting.protocol import SamplingError
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.table import identification
 from bayesmatch.models.table.arguments import read_arguments, write_arguments
+from bayesmatch.models.table.clearing import Clearing, Inputs, by_level
 from bayesmatch.models.table.description import describe_model
 from bayesmatch.models.table.guide import SurplusGuide
 from bayesmatch.models.table.likelihood import Sample, observed_markets
@@ -27,9 +28,7 @@ from bayesmatch.models.table.misfit import Replication, misfit_notes, remedy, re
 from bayesmatch.models.table.observed import name_surplus, observe_households, observe_transfers
 from bayesmatch.models.table.sampling_error import TableError
 from bayesmatch.models.table.transfers import TRANSFER_SD, Transfers
-from bayesmatch.solver.numeric import Problem
 from bayesmatch.solver.problem import arguments, check_families
-from bayesmatch.solver.symbolic import solve_tensors
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
 from bayesmatch.terms.formula_predictor import FromFormula
 from bayesmatch.terms.function import FromFunction, Function
@@ -46,8 +45,6 @@ from bayesmatch.terms.priors import Prior, PriorTable, as_prior
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.tensors import Tensors
 
-Inputs = dict[Parameter, Array]
-"""Every input of the equilibrium over (..., market, man, woman), in the kernels' order."""
 Specified = str | Prior | Function | ArrayLike
 """A parameter as a user gives it: a formula, a prior, a function, or fixed numbers."""
 Margins = Literal["sampled", "observed", "estimated"]
@@ -172,9 +169,11 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
         self.guide_moves_coordinates = isinstance(rule, FromFormula) and (
             self.target_moves or bool(rule.shrunk)
         )
-        people = np.hstack([market.men, market.women])
-        singles = np.hstack([market.single_men, market.single_women])
-        self._start = np.divide(singles, people, out=np.zeros_like(people), where=people > 0)
+        fixed_scales = not any(self.predictors[p].estimated for p in heterogeneity.parameters)
+        self._clearing = Clearing(
+            self.sample, self.transfers, frontier, self.tastes, margins == "estimated", fixed_scales
+        )
+        self.problem = self._clearing.problem
 
     def _predictors(self, priors: PriorTable) -> dict[Parameter, Predictor]:
         """The surplus comes last, since the size of the tastes widens its default prior."""
@@ -280,58 +279,15 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
         """The model at the observed margins. Free ones open a path to false modes."""
         return self.replace(margins="observed") if self.margins == "estimated" else None
 
-    def _for_solver(self, xp: Arrays, inputs: Inputs, market: Market | None = None) -> Inputs:
-        """Where types are bins of continuous attributes, a wider bin offers more partners.
-
-        The man's affinity gains σ_x log Δy and the woman's σ_y log Δx, for bin volumes Δ.
-        """
-        inputs = {p: value for p, value in inputs.items() if p is not TRANSFER_SD}
-        volumes = Grid(market or self.market).log_volumes
-        if volumes is None:
-            return by_level(inputs)
-        his, hers = (
-            inputs[scale] * xp.data(choices)
-            for scale, choices in zip(Logit.parameters, volumes, strict=True)
-        )
-        shifted = {SURPLUS: inputs[SURPLUS] + his + hers, GAP: inputs[GAP] + his - hers}
-        return by_level(inputs | shifted)
-
-    def _solve_tensors(self, xp: Arrays, inputs: Inputs) -> tuple[Array, Array, Array, Array]:
-        """The log households, the households, the solver's whole rows, and whether it succeeded."""
-        rows, households, status = solve_tensors(
-            self.frontier,
-            self.tastes,
-            self._for_solver(xp, inputs),
-            xp.data(self._start),
-            self.market.has_singles,
-        )
-        kinds, solved = self.sample.table.shape[1], xp.math.eq(status.sum(), 0)
-        if rows.type.shape[1] == kinds:
-            return rows, households, rows, solved
-        return rows[:, :kinds], households[:, :kinds], rows, solved
-
-    def _total(
-        self, xp: Arrays, inputs: Inputs, logs: Array, households: Array, rows: Array
-    ) -> Array:
-        value = self.sample.log_likelihood(xp, logs, households, self.margins == "estimated")
-        if self.transfers is not None:
-            value += self.transfers.log_likelihood(xp, inputs, rows).sum(axis=(-3, -2, -1))
-        return value
-
     def log_likelihood(self, xp: Arrays, inputs: Inputs) -> Array:
-        logs, households, rows, solved = self._solve_tensors(xp, inputs)
-        return xp.math.switch(solved, self._total(xp, inputs, logs, households, rows), -np.inf)
+        return self._clearing.log_likelihood(xp, inputs)
 
     def total_log_likelihood(self, draws: Draws) -> np.ndarray:
-        inputs = self.inputs(draws)
-        problem = self.problem(inputs)
-        logs, households = problem.solve()
-        with np.errstate(invalid="ignore"):  # of an impossible cell that nobody is in
-            return self._total(ARRAYS, inputs, logs, households, problem.rows)
+        return self._clearing.log_likelihood(ARRAYS, self.inputs(draws))
 
     def observe(self, xp: Tensors, inputs: Inputs) -> None:
         inputs = inputs | {SURPLUS: name_surplus(self.market, inputs[SURPLUS])}
-        logs, households, rows, _ = self._solve_tensors(xp, inputs)
+        logs, households, rows, _ = self._clearing.solve_tensors(xp, inputs)
         observe_households(
             self.sample, self.observed, logs, households, self.margins == "estimated"
         )
@@ -358,22 +314,6 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
             else:
                 inputs[parameter] = self.predictors[parameter].evaluate(draws, grid, unit)
         return {parameter: inputs[parameter] for parameter in self.predictors}
-
-    def problem(
-        self,
-        inputs: Inputs,
-        frontier: Frontier | None = None,
-        heterogeneity: Tastes | None = None,
-        market: Market | None = None,
-    ) -> Problem:
-        """These inputs as a batch of markets, with the model's families and types or others."""
-        return Problem(
-            frontier or self.frontier,
-            heterogeneity or self.tastes,
-            self._for_solver(ARRAYS, inputs, market),
-            self.market.has_singles,
-            self._start,
-        )
 
     def solve(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         """The log households and the households, shape (..., markets, kinds of household)."""
@@ -456,10 +396,3 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise SpecificationError(f"{name} is {value!r}. {suggest(value, choices)}")
-
-
-def by_level(inputs: Inputs) -> Inputs:
-    """Drop the other side's axis from the inputs that describe one side."""
-    every = slice(None)
-    index = {"cell": (...,), "man": (..., 0), "woman": (..., 0, every)}
-    return {parameter: value[index[parameter.level]] for parameter, value in inputs.items()}

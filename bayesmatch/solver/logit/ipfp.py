@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from bayesmatch.native.elementary import compiled, exp, store
+from bayesmatch.native.elementary import compiled, store
 from bayesmatch.solver.logit.cells import Workspace, match
 from bayesmatch.solver.logit.jacobian import solve_jacobian
 from bayesmatch.solver.status import DIVERGED, SOLVED, STEP_LIMIT, TOLERANCE
@@ -74,18 +74,19 @@ def _clear_side(
 
 
 @compiled
-def imbalance(people: np.ndarray, men: int) -> float:
+def imbalance(men: np.ndarray, women: np.ndarray) -> float:
     """Men less women, summed so that equal totals cancel exactly: whole parts, then the rest."""
     largest = 0.0
-    for count in people:
-        largest = max(largest, count)
+    for people in (men, women):
+        for count in people:
+            largest = max(largest, count)
     unit = 2.0 ** (math.frexp(largest)[1] - 36.0)
     whole = rest = 0.0
-    for i in range(people.size):
-        part = np.floor(people[i] / unit)
-        sign = 1.0 if i < men else -1.0
-        whole += sign * part
-        rest += sign * (people[i] - part * unit)
+    for sign, people in ((1.0, men), (-1.0, women)):
+        for count in people:
+            part = np.floor(count / unit)
+            whole += sign * part
+            rest += sign * (count - part * unit)
     return np.floor(whole) * unit + rest
 
 
@@ -98,7 +99,7 @@ def _newton_step(
     right, slack = np.empty(excess.size), np.empty(excess.size)
     # Couples cancel from the men's excess less the women's. Imposing that identity removes the
     # rounding that would otherwise decide which side's singles are scarce.
-    discrepancy, largest = -imbalance(work.people, men), 0
+    discrepancy, largest = -imbalance(work.people[:men], work.people[men:]), 0
     for i in range(excess.size):
         right[i] = -excess[i] - drag[i] * shift[i]
         slack[i] = work.single[i] + drag[i]
@@ -158,54 +159,3 @@ def clear_market(work: Workspace, log_single: np.ndarray) -> int:
             log_single[i] = anchor[i] + shift[i]
             moved = max(moved, abs(shift[i]))
     return STEP_LIMIT
-
-
-@compiled
-def clear_choo_siow(
-    work: Workspace, kernel: np.ndarray, root: np.ndarray, log_single: np.ndarray
-) -> bool:
-    """IPFP under TU with one scale, where μ_xy = kernel_xy √(μ_x0 μ_0y) and a step is a quadratic.
-
-    This is Algorithm 1 of Galichon and Salanié (2012), plus the best move along a + c, b − c,
-    the direction in which it crawls. `root` receives the square roots of the singles. Gives up,
-    leaving `log_single` as it was, when sweeps gain too little.
-    """
-    men, women = kernel.shape
-    people, sums = work.people, work.married[men:]
-    root_women, women_counts = root[men:], people[men:]
-    difference = imbalance(people, men)
-    for i in range(men + women):
-        root[i] = exp(0.5 * log_single[i])
-    previous = np.inf
-    for sweep in range(200):
-        change = single_men = single_women = 0.0
-        sums.fill(0.0)
-        for x in range(men):
-            offers = 0.0
-            for y in range(women):
-                offers += kernel[x, y] * root_women[y]
-            new = 2.0 * people[x] / (offers + math.sqrt(offers * offers + 4.0 * people[x]))
-            change += abs(new / root[x] - 1.0)
-            root[x] = new
-            single_men += new * new
-            for y in range(women):
-                sums[y] += kernel[x, y] * new
-        for y in range(women):
-            offers, count = sums[y], women_counts[y]
-            new = 2.0 * count / (offers + math.sqrt(offers * offers + 4.0 * count))
-            change += abs(new / root_women[y] - 1.0)
-            root_women[y] = new
-            single_women += new * new
-        if change <= TOLERANCE * (1.0 + 0.002 * (men + women)):
-            for i in range(men + women):
-                log_single[i] = 2.0 * math.log(root[i])
-            return True
-        if not change < np.inf or (sweep > 5 and change > 0.8 * previous):
-            break
-        previous = change
-        # The root of single_men c − single_women / c = difference, in its stable form.
-        spread = abs(difference) + math.sqrt(difference**2 + 4.0 * single_men * single_women)
-        c = math.sqrt(0.5 * spread / single_men if difference > 0 else 2.0 * single_women / spread)
-        for i in range(men + women):
-            root[i] *= c if i < men else 1.0 / c
-    return False

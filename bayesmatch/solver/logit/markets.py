@@ -7,8 +7,9 @@ import numpy as np
 from bayesmatch.native.elementary import compiled, exp
 from bayesmatch.native.kernel import Kernel
 from bayesmatch.solver.batch import SOLVE, Batch, Present, count_markets, gather, row
+from bayesmatch.solver.logit import choo_siow
 from bayesmatch.solver.logit.cells import Workspace
-from bayesmatch.solver.logit.ipfp import clear_choo_siow, clear_market
+from bayesmatch.solver.logit.ipfp import clear_market
 from bayesmatch.solver.status import INVALID, SOLVED
 
 LINEAR, TRANSFERABLE, COUPLES_ONLY = 1, 2, 4
@@ -93,29 +94,32 @@ def load_frontier(work: Workspace, present: Present, batch: Batch, market: int) 
 
 
 @compiled
+def choo_siow_factor(flags: int, batch: Batch, market: int) -> float:
+    """1 / 2σ if this market is under TU with one scale σ, and has a surplus by cell. Else zero."""
+    his, hers = row(batch.men_tastes, market), row(batch.women_tastes, market)
+    one_scale = _all_equal(his) and _all_equal(hers) and 0.0 < his[0] == hers[0] < np.inf
+    by_cell = batch.surplus.shape[1] == batch.men.shape[1] * batch.women.shape[1]
+    return 0.5 / his[0] if flags & TRANSFERABLE and one_scale and by_cell else 0.0
+
+
+@compiled
 def _try_choo_siow(
-    work: Workspace, log_single: np.ndarray, logs: np.ndarray, households: np.ndarray
+    flags: int,
+    batch: Batch,
+    market: int,
+    start: np.ndarray,
+    logs: np.ndarray,
+    households: np.ndarray,
 ) -> bool:
-    """The quick path, writing straight to the outputs: TU, one scale, and every type present."""
-    men, women = work.alpha.shape
-    surplus, factor = work.alpha.ravel(), 0.5 / work.scale[0]
-    extreme = 0.0
-    for cell in range(surplus.size):
-        households[cell] = exp(factor * surplus[cell])
-        extreme += 0.0 if factor * surplus[cell] < 100.0 else 1.0
-    couples, root = households[: surplus.size].reshape(men, women), work.single
-    if extreme > 0.0 or not clear_choo_siow(work, couples, root, log_single):
+    """The quick path, which works in the outputs themselves."""
+    factor, surplus = choo_siow_factor(flags, batch, market), row(batch.surplus, market)
+    if factor == 0.0:
         return False
-    log_couples, alpha = logs[: surplus.size].reshape(men, women), work.alpha
-    root_women, b = root[men:], log_single[men:]
-    for x in range(men):
-        root_man, a = root[x], log_single[x]
-        for y in range(women):
-            couples[x, y] *= root_man * root_women[y]
-        for y in range(women):
-            log_couples[x, y] = factor * alpha[x, y] + 0.5 * (a + b[y])
-    for i in range(men + women):
-        logs[surplus.size + i], households[surplus.size + i] = log_single[i], root[i] * root[i]
+    men, women = row(batch.men, market), row(batch.women, market)
+    found = choo_siow.prepare(households[: surplus.size], men, women, not flags & COUPLES_ONLY)
+    if not choo_siow.clear(found, surplus, factor, start):
+        return False
+    choo_siow.write_households(found, surplus, factor, logs, households)
     return True
 
 
@@ -129,6 +133,8 @@ def _solve_market(
     logs: np.ndarray,
     households: np.ndarray,
 ) -> int:
+    if _try_choo_siow(flags, batch, market, start, logs, households):
+        return SOLVED
     work, present, valid = load(distance, flags, batch, market)
     if not valid:
         return INVALID
@@ -137,10 +143,6 @@ def _solve_market(
     for i in range(men + women):
         share = start[types[i]] if start.size == X + Y else 0.5
         log_single[i] = math.log(work.people[i] * (share if 0.0 < share <= 1.0 else 0.5))
-    quick = flags & TRANSFERABLE and work.singles and men + women == X + Y
-    if quick and _all_equal(work.scale) and _try_choo_siow(work, log_single, logs, households):
-        return SOLVED
-
     load_frontier(work, present, batch, market)
     log_couples = work.log_couples
     for x in range(men):

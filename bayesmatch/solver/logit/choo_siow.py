@@ -1,0 +1,266 @@
+"""TU with one taste scale σ, where every step is a product of one table with a vector.
+
+With the kernel K = exp(Φ / 2σ), and p and q the square roots of the singles, the couples are
+μ_xy = K_xy p_x q_y (Choo and Siow 2006). Given q, each p solves a quadratic, and so the men's
+margins are met throughout. The women's are then met by the same sweep (Galichon and Salanié 2012,
+Algorithm 1), or by Newton's method where sweeps are slow. In log p and log q, the Jacobian of the
+margins is
+
+    [[diag(A), μ], [μ′, diag(B)]],    A = 2 p² + μ 1,    B = 2 q² + μ′ 1.
+
+Its Schur complement diag(B) − μ′ diag(A)⁻¹ μ is never formed: conjugate gradients solve with it.
+Without singles the squares drop out, and the sweeps are Sinkhorn's. A type with nobody in it has a
+root of zero. Whatever is hard, such as very rare singles, is left to `ipfp`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesmatch.native.elementary import compiled, exp
+from bayesmatch.solver.logit.ipfp import imbalance
+from bayesmatch.solver.logit.products import sum_along_rows, sum_down_columns
+from bayesmatch.solver.status import TOLERANCE
+
+_ROUNDS, _CONJUGATE_STEPS = 100, 200
+_LARGEST_LOG, _LARGEST_ROOT = 100.0, 1e100
+_SLOW = 0.15  # the share of the error that a sweep leaves, from which Newton's method is quicker
+_RARE = 1e-3  # a share of singles below which margins that are met can hide an error in them
+
+
+class Side(NamedTuple):
+    """The vectors over one side's types."""
+
+    people: np.ndarray
+    root: np.ndarray  # p or q
+    offers: np.ndarray  # K q or K′ p, which times the root is the married
+    inverse: np.ndarray  # one over A or B
+    scratch: np.ndarray
+
+
+class ChooSiow(NamedTuple):
+    """One market's kernel and working vectors."""
+
+    kernel: np.ndarray
+    singles: float  # 1, or 0 in a market of couples only
+    men: Side
+    women: Side
+
+
+@compiled
+def _side(people: np.ndarray) -> Side:
+    vectors = np.empty((4, people.size))
+    return Side(people, vectors[0], vectors[1], vectors[2], vectors[3])
+
+
+@compiled
+def prepare(cells: np.ndarray, men: np.ndarray, women: np.ndarray, singles: bool) -> ChooSiow:
+    """A market of these people, whose kernel will be kept in `cells`."""
+    kernel = cells.reshape(men.size, women.size)
+    return ChooSiow(kernel, 1.0 if singles else 0.0, _side(men), _side(women))
+
+
+@compiled
+def clear(market: ChooSiow, surplus: np.ndarray, factor: float, start: np.ndarray) -> bool:
+    """Find the roots for the kernel exp(factor × surplus). False if the market is hard or invalid.
+
+    `start` has the guessed share single of each type of man and then of woman, or is empty.
+    """
+    men, women, kernel = market.men, market.women, market.kernel.ravel()
+    (X, Y), faults = market.kernel.shape, 0.0
+    for cell in range(kernel.size):
+        kernel[cell] = exp(factor * surplus[cell])
+        faults += 0.0 if factor * surplus[cell] < _LARGEST_LOG else 1.0
+    for people in (men.people, women.people):
+        for count in people:
+            faults += 0.0 if 0.0 <= count < np.inf else 1.0
+    if faults > 0.0:
+        return False
+    for y in range(Y):
+        share = start[X + y] if start.size == X + Y else 0.5
+        women.root[y] = math.sqrt(women.people[y] * (share if 0.0 < share <= 1.0 else 0.5))
+
+    excess, step = np.empty(Y), np.empty(Y)
+    previous, slow, difference = np.inf, False, imbalance(men.people, women.people)
+    for attempt in range(_ROUNDS):
+        sum_along_rows(market.kernel, women.root, men.offers)
+        _meet_margins(men, market.singles)
+        sum_down_columns(market.kernel, men.root, women.offers)
+        error = _excess(women, market.singles, excess)
+        if error <= TOLERANCE and attempt > 0:
+            return _are_moderate(men.root) and _are_moderate(women.root)
+        if not error < np.inf:
+            return False
+        slow |= error > _SLOW * previous
+        if slow and error < min(previous, 1.0) and is_well_conditioned(market):
+            goal = max(error * min(error, 0.1), 0.3 * TOLERANCE)
+            if not _solve_schur(market, excess, goal, step):
+                return False
+            for y in range(step.size):
+                women.root[y] *= exp(-min(max(step[y], -1.0), 1.0))
+        elif attempt > 5 and 0.8 * previous < error and not is_well_conditioned(market):
+            return False
+        else:
+            _meet_margins(women, market.singles)
+            if market.singles:
+                _balance(men.root, women.root, difference)
+        previous = error
+    return False
+
+
+@compiled
+def _meet_margins(side: Side, singles: float) -> None:
+    """Half a sweep: the roots that meet this side's margins at its offers."""
+    people, root, offers = side.people, side.root, side.offers
+    for i in range(root.size):
+        spread = math.sqrt(offers[i] * offers[i] + 4.0 * singles * people[i])
+        root[i] = 2.0 * people[i] / (offers[i] + spread) if people[i] > 0.0 else 0.0
+
+
+@compiled
+def _excess(side: Side, singles: float, excess: np.ndarray) -> float:
+    """Fill in each type's excess. Returns the length of the vector of relative excesses."""
+    people, root, offers = side.people, side.root, side.offers
+    squares = 0.0
+    for i in range(root.size):
+        excess[i] = root[i] * (singles * root[i] + offers[i]) - people[i]
+        squares += (excess[i] / people[i]) ** 2 if people[i] > 0.0 else 0.0
+    return math.sqrt(squares)
+
+
+@compiled
+def _balance(men: np.ndarray, women: np.ndarray, difference: float) -> None:
+    """The best move along p c, q / c, in which sweeps crawl. Only q is needed from here on."""
+    single_men = single_women = 0.0
+    for root in men:
+        single_men += root * root
+    for root in women:
+        single_women += root * root
+    # The root of single_men c² − single_women / c² = difference, in its stable form.
+    spread = abs(difference) + math.sqrt(difference**2 + 4.0 * single_men * single_women)
+    c = math.sqrt(0.5 * spread / single_men if difference > 0 else 2.0 * single_women / spread)
+    for y in range(women.size):
+        women[y] /= c
+
+
+@compiled
+def _are_moderate(roots: np.ndarray) -> bool:
+    """Whether no root could lift a kernel that has underflowed to a count that matters."""
+    large = 0.0
+    for root in roots:
+        large += 0.0 if root < _LARGEST_ROOT else 1.0
+    return large == 0.0
+
+
+@compiled
+def is_well_conditioned(market: ChooSiow) -> bool:
+    """Whether a small residual means a small error: one side has no type with few singles."""
+    return not market.singles or _has_singles(market.men) or _has_singles(market.women)
+
+
+@compiled
+def _has_singles(side: Side) -> bool:
+    people, root, rare = side.people, side.root, 0.0
+    for i in range(root.size):
+        rare += 1.0 if root[i] * root[i] < _RARE * people[i] else 0.0
+    return rare == 0.0
+
+
+@compiled
+def _invert_diagonal(side: Side, singles: float) -> None:
+    root, offers, inverse = side.root, side.offers, side.inverse
+    for i in range(root.size):
+        diagonal = root[i] * (2.0 * singles * root[i] + offers[i])
+        inverse[i] = 1.0 / diagonal if diagonal > 0.0 else 0.0
+
+
+@compiled
+def _solve_schur(market: ChooSiow, residual: np.ndarray, goal: float, out: np.ndarray) -> bool:
+    """Conjugate gradients, preconditioned by B, until the length of `residual` / B is `goal`.
+
+    `residual` starts as the right-hand side.
+    """
+    kernel, men, women = market.kernel, market.men, market.women
+    _invert_diagonal(men, market.singles)
+    _invert_diagonal(women, market.singles)
+    p, q, inverse, offers = men.root, women.root, women.inverse, women.offers
+    by_man, by_woman, direction = men.scratch, women.scratch, np.zeros(out.size)
+    if not market.singles:  # the complement is singular, so remove what rounding left of the sum
+        summed = everyone = 0.0
+        for y in range(out.size):
+            summed, everyone = summed + residual[y], everyone + women.people[y]
+        for y in range(out.size):
+            residual[y] -= summed / everyone * women.people[y]
+    out.fill(0.0)
+    before = np.inf
+    for _ in range(_CONJUGATE_STEPS):
+        size = squares = 0.0
+        for y in range(out.size):
+            size += residual[y] * residual[y] * inverse[y]
+            squares += (residual[y] * inverse[y]) ** 2
+        if not squares > goal * goal:
+            return squares < np.inf
+        kept, before = size / before, size
+        for y in range(out.size):
+            direction[y] = residual[y] * inverse[y] + kept * direction[y]
+            by_woman[y] = q[y] * direction[y]
+        sum_along_rows(kernel, by_woman, by_man)
+        for x in range(p.size):
+            by_man[x] *= p[x] * p[x] * men.inverse[x]
+        sum_down_columns(kernel, by_man, by_woman)
+        curvature = 0.0
+        for y in range(out.size):
+            own = (2.0 * market.singles * q[y] + offers[y]) * direction[y]
+            by_woman[y] = q[y] * (own - by_woman[y])
+            curvature += direction[y] * by_woman[y]
+        length = size / curvature
+        for y in range(out.size):
+            out[y] += length * direction[y]
+            residual[y] -= length * by_woman[y]
+    return False
+
+
+@compiled
+def solve_adjoint(market: ChooSiow, his: np.ndarray, hers: np.ndarray, goal: float) -> bool:
+    """At the equilibrium, turn gradients in log p and log q into those in the margins, in place."""
+    men, women = market.men, market.women
+    _invert_diagonal(men, market.singles)
+    for x in range(his.size):
+        his[x] *= men.inverse[x]
+        men.scratch[x] = men.root[x] * his[x]
+    residual = np.empty(hers.size)
+    sum_down_columns(market.kernel, men.scratch, residual)
+    for y in range(hers.size):
+        residual[y] = hers[y] - women.root[y] * residual[y]
+    if not _solve_schur(market, residual, goal, hers):
+        return False
+    for y in range(hers.size):
+        women.scratch[y] = women.root[y] * hers[y]
+    sum_along_rows(market.kernel, women.scratch, men.scratch)
+    for x in range(his.size):
+        his[x] -= men.root[x] * men.scratch[x] * men.inverse[x]
+    return True
+
+
+@compiled
+def write_households(
+    market: ChooSiow, surplus: np.ndarray, factor: float, logs: np.ndarray, households: np.ndarray
+) -> None:
+    """The rows of results, after `clear`. The kernel is the start of `households`."""
+    (X, Y), p, q = market.kernel.shape, market.men.root, market.women.root
+    cells = X * Y
+    log_roots = logs[cells:]
+    for i in range(X + Y):
+        root = p[i] if i < X else q[i - X]
+        log_roots[i], households[cells + i] = math.log(root), market.singles * root * root
+    couples, log_couples = market.kernel, logs[:cells].reshape(X, Y)
+    phi, log_q = surplus.reshape(X, Y), log_roots[X:]
+    for x in range(X):
+        own, log_own = p[x], log_roots[x]
+        for y in range(Y):
+            couples[x, y] *= own * q[y]
+        for y in range(Y):
+            log_couples[x, y] = factor * phi[x, y] + (log_own + log_q[y])
+    for i in range(X + Y):
+        log_roots[i] = 2.0 * log_roots[i] if market.singles else -np.inf
