@@ -1,5 +1,6 @@
 """Tables of posterior summaries that print with their notes."""
 
+import math
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Self
@@ -18,6 +19,7 @@ FORMATS: dict[Hashable, Callable[[float], str]] = {
     "ess_bulk": "{:,.0f}".format,
 }
 """Columns that `number` does not suit."""
+_FLOATS_AT_A_TIME = 200_000
 
 
 class Summary(pd.DataFrame):
@@ -70,14 +72,20 @@ def row_names(name: str, array: xr.DataArray) -> list[str]:
     return [f"{name}[{', '.join(map(str, entry))}]" for entry in entries]
 
 
+def in_blocks(draws: np.ndarray) -> list[np.ndarray]:
+    """Views of a few entries at a time, along the last axis, so that no step copies them all."""
+    width = max(_FLOATS_AT_A_TIME // math.prod(draws.shape[:-1]), 1)
+    return [draws[..., start : start + width] for start in range(0, draws.shape[-1] or 1, width)]
+
+
 def describe(dataset: xr.Dataset, prob: float) -> pd.DataFrame:
     """The mean, sd and interval of every entry of every variable."""
-    ends, frames = interval(prob), []
+    ends, rows, parts = interval(prob), [], []
     for name, array in dataset.items():
         draws = array.transpose(*SAMPLE_DIMS, ...).to_numpy()
-        draws = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-        with np.errstate(invalid="ignore"):
-            columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-            columns |= dict(zip(ends, np.quantile(draws, list(ends.values()), axis=0), strict=True))
-        frames.append(pd.DataFrame(columns, index=row_names(str(name), array)))
-    return pd.concat(frames)
+        rows += row_names(str(name), array)
+        for block in in_blocks(draws.reshape(draws.shape[0] * draws.shape[1], -1)):
+            with np.errstate(invalid="ignore"):
+                quantiles = np.quantile(block, list(ends.values()), axis=0)
+                parts.append(np.vstack([block.mean(axis=0), block.std(axis=0, ddof=1), quantiles]))
+    return pd.DataFrame(np.hstack(parts).T, rows, ["mean", "sd", *ends])

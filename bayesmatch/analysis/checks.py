@@ -10,10 +10,12 @@ import xarray as xr
 from bayesmatch.analysis.arguments import Seed
 from bayesmatch.analysis.predictive import as_households, observed_names
 from bayesmatch.analysis.solved.kinds import solved_table
+from bayesmatch.analysis.tails import Tails
 from bayesmatch.compat import groups_of, power_scaling, to_idata
 from bayesmatch.economics.family import SURPLUS
 from bayesmatch.models.fit import Fit, in_chunks, select_draws
 from bayesmatch.models.table.misfit import MISFIT_LEVEL, remedy
+from bayesmatch.progress import showing
 from bayesmatch.summaries import Summary, row_names
 
 _SENSITIVE = 0.05  # the threshold of Kallioinen, Paananen, Bürkner and Vehtari (2024)
@@ -80,20 +82,26 @@ class Check:
         return "\n".join(textwrap.fill(sentence, 96) for sentence in self.sentences)
 
 
-def check(fit: Fit, *, draws: int | None = 250, random_seed: Seed = 0) -> Check:
+def check(
+    fit: Fit, *, draws: int | None = 250, random_seed: Seed = 0, progressbar: bool = True
+) -> Check:
     """Compare the table with tables simulated from the posterior, at `draws` draws a chain.
 
     They are simulated under the survey's design. The model meets the observed margins exactly, so
-    each one's deviance is measured with the equilibrium at that table's own margins.
+    each one's deviance is measured with the equilibrium at that table's own margins. With
+    `progressbar`, a check that takes more than a moment shows the time left.
     """
     solved, rng = solved_table(fit, draws), np.random.default_rng(random_seed)
     model, sample, market = solved.model, solved.model.sample, solved.market
-    tables, expected, deviances = [], np.zeros(sample.table.shape), []
-    for found in model.replicate((part for _, part in in_chunks(model, solved.draws)), rng):
-        deviances.append([found.deviance, found.replicated_deviance])
-        tables.append(found.table)
-        expected += found.households.sum(axis=0) / solved.count
-    lower, upper = np.quantile(np.concatenate(tables), [0.05, 0.95], axis=0, method="inverted_cdf")
+    tails = Tails(solved.count, sample.table.shape, (0.05, 0.95))
+    expected, deviances = np.zeros(sample.table.shape), []
+    with showing(progressbar):
+        for found in model.replicate((part for _, part in in_chunks(model, solved.draws)), rng):
+            deviances.append([found.deviance, found.replicated_deviance])
+            tails.add(found.table)
+            expected += found.households.sum(axis=0)
+        lower, upper = tails.ends()
+    expected /= solved.count
     fitted = sample.sizes[:, None] * sample.probabilities(expected) / sample.rates
     precision = sample.own_rates / sample.rates / sample.design_effects
     residuals = np.sign(sample.table - fitted) * np.sqrt(

@@ -14,12 +14,14 @@ from bayesmatch.analysis.arguments import Workers
 from bayesmatch.analysis.comparison_design import design_correction
 from bayesmatch.analysis.solved.kinds import table_model
 from bayesmatch.analysis.solved.table.draws import SolvedTable
+from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.analysis.stacking import stacking_weights
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, warn
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.fit import Fit
 from bayesmatch.models.fit_many import fit_many
 from bayesmatch.models.table.model import Model
+from bayesmatch.progress import showing
 from bayesmatch.summaries import Summary, interval
 from bayesmatch.terms.basis import dependent
 from bayesmatch.terms.formula_predictor import FromFormula
@@ -170,15 +172,11 @@ def leave_one_market_out(
                         "Use pooled() or random_walk() in place of a term for each market."
                     )
     fits = fit_all({label: model.replace(hold_out=label) for label in labels}, executor, options)
-    sample, cells, rows = model.sample, model.market.couples[0].size, []
+    rows = []
     for k, fit in enumerate(fits.values()):
-        parameters = fit.posterior.drop_vars(list(model.drawn_margins))
-        solved = SolvedTable.estimated(table_model(fit.model), parameters)
-        chances, couples = np.zeros(sample.table.shape[1]), []
-        for _, equilibria in solved.equilibria():
-            chances += sample.probabilities(equilibria.households)[:, k].sum(axis=0) / solved.count
-            couples.append(equilibria.households[:, k, :cells].sum(axis=1))
-        counts, predicted = sample.table[k] * sample.rates[k], np.concatenate(couples)
+        with showing(options.get("progressbar", True)):
+            chances, predicted = _predict(fit, k)
+        counts = model.sample.table[k] * model.sample.rates[k]
         rows.append(
             {
                 "elpd": special.xlogy(counts, chances).sum(),
@@ -192,3 +190,19 @@ def leave_one_market_out(
     table = pd.DataFrame(rows, pd.Index(labels, name="market"))
     heading = f"Each market predicted from the others. Total elpd {table['elpd'].sum():,.1f}."
     return Summary.of(table, [heading])
+
+
+def _predict(fit: Fit, market: int) -> tuple[np.ndarray, np.ndarray]:
+    """A market's mean chance of each kind of household, and its couples at each draw."""
+    model = table_model(fit.model)
+    solved = SolvedTable.estimated(model, fit.posterior.drop_vars(list(model.drawn_margins)))
+
+    def at(_: slice, equilibria: Equilibria) -> tuple[np.ndarray, np.ndarray]:
+        own = model.sample.probabilities(equilibria.households)[:, market]
+        return own.sum(axis=0), equilibria.matching.couples[:, market].sum(axis=(1, 2))
+
+    chances, couples = np.zeros(model.sample.table.shape[1]), []
+    for total, predicted in solved.map_equilibria(at):
+        chances += total / solved.count
+        couples.append(predicted)
+    return chances, np.concatenate(couples)

@@ -15,6 +15,8 @@ from bayesmatch.analysis.solved.kinds import table_model
 from bayesmatch.models.fit import Fit, in_chunks, select_draws
 from bayesmatch.models.table.likelihood import Sample
 from bayesmatch.models.table.model import Model
+from bayesmatch.native.cores import on_cores
+from bayesmatch.terms.arrays import Draws
 
 _DRAWS = 200
 
@@ -75,11 +77,12 @@ def _scores(fit: Fit, sample: Sample) -> np.ndarray:
     """What a unit more in each entry of the table adds to the log likelihood, at a given size."""
     model, seen = table_model(fit.model), sample.counts > 0
     draws = select_draws(fit, max(_DRAWS // fit.posterior.sizes["chain"], 1))
-    parts = [
-        sample.log_probabilities(*model.solve(model.inputs(part)))[:, seen]
-        for _, part in in_chunks(model, draws)
-    ]
-    logs = np.zeros(seen.shape)
-    logs[seen] = np.concatenate(parts).mean(axis=0)
+
+    def total(chunk: Draws) -> np.ndarray:
+        return sample.log_probabilities(*model.solve(model.inputs(chunk)))[:, seen].sum(axis=0)
+
+    chunks, logs = [chunk for _, chunk in in_chunks(model, draws)], np.zeros(seen.shape)
+    logs[seen] = sum(on_cores(total, chunks, "Allowing for the design"))
+    logs /= draws.sizes["chain"] * draws.sizes["draw"]
     means = np.sum(sample.counts * logs, axis=1) / sample.sizes
     return np.where(seen, (logs - means[:, None]) * sample.rates, 0.0).ravel()

@@ -1,7 +1,5 @@
 """Who consumes what within couples, read off the marriage market (Lawogni 2021, chapter 5)."""
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 
@@ -29,6 +27,7 @@ def consumption(
     *,
     by: By | None = None,
     draws: int | None = None,
+    progressbar: bool = True,
 ) -> Measures | Counterfactual:
     """Each couple's public consumption, and each partner's private consumption.
 
@@ -41,7 +40,7 @@ def consumption(
         Of a model under TU, with singles, whose surplus is `consumption_surplus`.
     income : str or pair of str
         As it was given there.
-    by, draws
+    by, draws, progressbar
         As in `outcomes`. Groups have means over their couples.
 
     Returns
@@ -51,10 +50,28 @@ def consumption(
         ``household_income``, over market, man and woman. It prints each market's means.
     """
     heading = "Consumption within couples, in the units of income."
-    return measure(fit, partial(_collect, income=income), heading, draws, by)
+    return measure(fit, _Consumption(income), heading, draws, progressbar, by)
 
 
-def _collect(draws: SolvedDraws, by: By | None, income: BothSides) -> xr.Dataset:
+class _Consumption:
+    """The `Compute` of `consumption`. Results by type leave ready the means that they print."""
+
+    def __init__(self, income: BothSides) -> None:
+        self._income = income
+        self._means: list[tuple[SolvedDraws, xr.Dataset]] = []
+
+    def __call__(self, solved: SolvedDraws, by: By | None) -> xr.Dataset:
+        if by is None:
+            by_type, means = _collect(solved, [None, ()], self._income)
+            self._means.append((solved, means))
+            return by_type
+        known = [means for own, means in self._means if own is solved]
+        if known and isinstance(by, tuple) and not by:
+            return known[0]
+        return _collect(solved, [by], self._income)[0]
+
+
+def _collect(draws: SolvedDraws, bys: list[By | None], income: BothSides) -> list[xr.Dataset]:
     refusal = SpecificationError(
         "consumption needs the preferences of the consumption model. Fit "
         "bm.Model(market, bm.consumption_surplus())."
@@ -68,31 +85,38 @@ def _collect(draws: SolvedDraws, by: By | None, income: BothSides) -> xr.Dataset
             "transferable utility. Use data with singles, and bm.TU()."
         )
     his, hers = incomes(solved, income)
-    grouping = None if by is None else Grouping(solved.market, by)
-    if grouping is None:
+    groupings = [None if by is None else Grouping(solved.market, by) for by in bys]
+    if None in groupings:
         check_size(8 * 4 * solved.count * float(np.prod(solved.market.shape)))
     tastes = {
         name: solved.draws[name].to_numpy().reshape(-1, 1, 1, 1) for name in theory.PARAMETERS
     }
-    parts, cornered = [], np.zeros(2)
-    for part, equilibria in solved.equilibria():
+
+    def at(part: slice, equilibria: Equilibria) -> tuple[list[Figures], tuple[float, float]]:
         known = {name: values[part] for name, values in tastes.items()}
         found = _allocate(equilibria, known | {"his": his[:, None], "hers": hers})
         couples = equilibria.matching.couples
         negative = np.any([found[name] < 0 for name in _NAMES], axis=0)
-        cornered += np.sum(np.where(negative, couples, 0.0)), couples.sum()
-        parts.append(
+        grouped = [
             {k: grouping.mean(v, couples, DIMS) if grouping else v for k, v in found.items()}
-        )
-    dims = grouping.dims(DIMS) if grouping else DIMS
-    arrays = {name: (dims, values) for name, values in concatenate(parts).items()}
+            for grouping in groupings
+        ]
+        return grouped, (np.sum(couples, where=negative), couples.sum())
+
+    parts, counts = zip(*solved.map_equilibria(at), strict=True)
+    cornered = np.sum(counts, axis=0)
     share = cornered[0] / cornered[1]
     note = (
         f"Some consumption is negative in {share:.0%} of couples. The model allows that, since it "
         "ignores corner solutions, so do not rely on it for them."
     )
-    dataset = solved.dataset(arrays, (grouping or solved.market).coords)
-    return dataset.assign_attrs(notes=note if share >= _CORNERS else "")
+    datasets = []
+    for grouping, own in zip(groupings, zip(*parts, strict=True), strict=True):
+        dims = grouping.dims(DIMS) if grouping else DIMS
+        arrays = {name: (dims, values) for name, values in concatenate(own).items()}
+        dataset = solved.dataset(arrays, (grouping or solved.market).coords)
+        datasets.append(dataset.assign_attrs(notes=note if share >= _CORNERS else ""))
+    return datasets
 
 
 def _allocate(equilibria: Equilibria, known: Figures) -> Figures:

@@ -19,8 +19,10 @@ from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
 from bayesmatch.models.fit import Fit
+from bayesmatch.progress import showing
 from bayesmatch.summaries import ROUNDING, Summary, describe
 
+_MAX_UNASKED = 16_000_000  # numbers by type in each world, beyond which they wait to be read
 NOT_CONVERGED = "The fit did not converge; see fit.summary()."
 Compute = Callable[[SolvedDraws, By | None], xr.Dataset]
 """Results in full if `by` is None, by group if it names any, and by market if it is empty."""
@@ -32,7 +34,8 @@ class Counterfactual:
     Attributes
     ----------
     baseline, scenario, change : Dataset
-        Like the result of `outcomes`. ``change`` is the scenario less the baseline.
+        Like the result of `outcomes`. ``change`` is the scenario less the baseline. If they are
+        large and not grouped, they are computed when first read, and printing does not need them.
     description : str
         What was changed.
     notes : list of str
@@ -41,6 +44,8 @@ class Counterfactual:
         For several fits, each one's own Counterfactual and its share of the draws, by name.
     worlds : tuple
         The baseline and the scenario, for the analyses that take a counterfactual.
+    progressbar : bool
+        Whether it shows a bar when it solves again.
     """
 
     def __init__(
@@ -50,13 +55,35 @@ class Counterfactual:
         by: By | None,
         description: str,
         notes: Sequence[str],
+        progressbar: bool = True,
+        deferred: bool = False,
     ) -> None:
         self.worlds, self._compute, self._by = worlds, compute, by
         self.description, self.notes = description, list(notes)
-        before, after = (compute(solved, by) for solved in worlds)
+        self.progressbar, self._deferred = progressbar, deferred
+        self._at_hand = (self._totals if deferred else self)._results
+
+    @cached_property
+    def _results(self) -> tuple[xr.Dataset, xr.Dataset]:
+        with showing(self.progressbar):
+            before, after = (self._compute(solved, self._by) for solved in self.worlds)
         # A scenario may change which measures are defined, as when it ends transfers.
-        self.baseline = before.drop_vars(before.keys() - after.keys())
-        self.scenario = after.drop_vars(after.keys() - before.keys())
+        lost, gained = before.keys() - after.keys(), after.keys() - before.keys()
+        return before.drop_vars(lost), after.drop_vars(gained)
+
+    @cached_property
+    def _totals(self) -> "Counterfactual":
+        return self.by(())
+
+    @cached_property
+    def baseline(self) -> xr.Dataset:
+        """The results without the change."""
+        return self._results[0]
+
+    @cached_property
+    def scenario(self) -> xr.Dataset:
+        """The results with it."""
+        return self._results[1]
 
     @cached_property
     def change(self) -> xr.Dataset:
@@ -70,14 +97,23 @@ class Counterfactual:
 
     def by(self, by: By) -> "Counterfactual":
         """The same results grouped by attributes or expressions, as in `outcomes`."""
-        return Counterfactual(self.worlds, self._compute, by, self.description, self.notes)
+        about = self.description, self.notes, self.progressbar
+        return Counterfactual(self.worlds, self._compute, by, *about)
+
+    def _with(self, names: list[str]) -> "Counterfactual":
+        """One that has these outcomes, and has computed no others for their sake."""
+        if not self._deferred:
+            return self
+        compute = partial(_outcomes, names, self.worlds)
+        about = self.description, self.notes, self.progressbar
+        return Counterfactual(self.worlds, compute, None, *about)
 
     def summary(self, by: By | None = None, *, prob: float = 0.9) -> Summary:
         """A DataFrame of the mean baseline and scenario, and of the change with its interval.
 
         By default it has each market's totals, or the groups that this result already has.
         """
-        shown = self if by is None and self._by is not None else self.by(() if by is None else by)
+        shown = self.by(by) if by is not None else self._totals if self._by is None else self
         notes = (f"Note: {note}" for note in self.notes)
         return Summary.of(shown._table(prob), self._heading(prob), notes)
 
@@ -107,11 +143,17 @@ class Averaged(Counterfactual):
         self.models, self.weights, self._doubts = models, weights, list(doubts)
         first = next(iter(models.values()))
         self.description, self._by = first.description, first._by
-        shares = list(weights.values())
-        self.baseline = averaging.mix([own.baseline for own in models.values()], shares)
-        self.scenario = averaging.mix([own.scenario for own in models.values()], shares)
-        if not self.baseline:
+        self._deferred = any(own._deferred for own in models.values())
+        self.progressbar = first.progressbar
+        self._at_hand = (self._totals if self._deferred else self)._results
+        if not self._at_hand[0]:
             raise SpecificationError("No outcome is common to these models. Take one at a time.")
+
+    @cached_property
+    def _results(self) -> tuple[xr.Dataset, xr.Dataset]:
+        shares, models = list(self.weights.values()), self.models.values()
+        baseline = averaging.mix([own.baseline for own in models], shares)
+        return baseline, averaging.mix([own.scenario for own in models], shares)
 
     @property
     def worlds(self) -> NoReturn:  # type: ignore[override]
@@ -132,9 +174,12 @@ class Averaged(Counterfactual):
     def by(self, by: By) -> "Averaged":
         return self.map(lambda own: own.by(by))
 
+    def _with(self, names: list[str]) -> "Averaged":
+        return self.map(lambda own: own._with(names)) if self._deferred else self
+
     @cached_property
     def _totals(self) -> "Averaged":
-        return self.by(())
+        return self.map(lambda own: own._totals)
 
     @cached_property
     def notes(self) -> list[str]:  # type: ignore[override]
@@ -178,6 +223,7 @@ def counterfactual(
     by: By | None = None,
     draws: int | None = None,
     weights: Weights | None = None,
+    progressbar: bool = True,
 ) -> Counterfactual:
     """What would happen under a scenario, with its uncertainty.
 
@@ -214,6 +260,9 @@ def counterfactual(
         As in `outcomes`.
     weights : dict or list, optional
         Each fit's share of the mixture. By default, the stacking weights of `compare`.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment. The result keeps to
+        this choice when it solves again.
 
     Examples
     --------
@@ -243,24 +292,43 @@ def counterfactual(
             raise SpecificationError(
                 'weights are for several fits by name, as in {"tu": tu, "etu": etu}.'
             )
-        return _of_one_fit(fit, scenario, names, by, draws)
+        return _of_one_fit(fit, scenario, names, by, draws, progressbar)
     if not fit:
         raise SpecificationError('There is no fit. Give some by name, as in {"tu": tu}.')
-    (shares, doubts), results = averaging.weigh(fit, weights), {}
+    with showing(progressbar):
+        (shares, doubts), results = averaging.weigh(fit, weights), {}
     for name, one in fit.items():
         with under_model(name):
-            results[name] = _of_one_fit(one, scenario, names, by, draws)
+            results[name] = _of_one_fit(one, scenario, names, by, draws, progressbar)
     return Averaged(results, shares, doubts)
 
 
 def _of_one_fit(
-    fit: Fit, scenario: Scenario, names: list[str] | None, by: By | None, draws: int | None
+    fit: Fit,
+    scenario: Scenario,
+    names: list[str] | None,
+    by: By | None,
+    draws: int | None,
+    progressbar: bool,
 ) -> Counterfactual:
     estimated = solved_draws(fit, draws)
     worlds = estimated.under(scenario)
     description, assumptions = estimated.explain(scenario)
     compute = partial(_outcomes, names, worlds)
-    return Counterfactual(worlds, compute, by, description, caveats(fit) + assumptions)
+    with showing(progressbar):
+        notes = caveats(fit) + assumptions
+    deferred = by is None and worlds[1].count_outcomes(names, worlds) > _MAX_UNASKED
+    return Counterfactual(worlds, compute, by, description, notes, progressbar, deferred)
+
+
+def names_in(result: Counterfactual) -> list[str]:
+    """Those of its outcomes, without computing any that wait to be read."""
+    return [str(name) for name in result._at_hand[0]]
+
+
+def narrowed(result: Counterfactual, names: list[str]) -> Counterfactual:
+    """The result, in a form from which these outcomes can be read without computing the rest."""
+    return result._with(names)
 
 
 def _outcomes(

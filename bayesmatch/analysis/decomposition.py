@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from functools import partial
 
 import pandas as pd
 import xarray as xr
@@ -17,6 +16,7 @@ from bayesmatch.analysis.solved.scenario import Scenario
 from bayesmatch.analysis.sorting import measure_sorting
 from bayesmatch.errors import SpecificationError
 from bayesmatch.models.fit import Fit
+from bayesmatch.progress import showing
 
 _PARTS = ("before", "after", "change", "populations", "surplus")
 _USAGE = (
@@ -32,6 +32,7 @@ def decompose(
     attribute: BothSides | None = None,
     income: BothSides | None = None,
     draws: int | None = None,
+    progressbar: bool = True,
 ) -> Measures:
     """How much of a change between two markets is due to the people, and how much to the surplus.
 
@@ -48,6 +49,8 @@ def decompose(
         Add the measures of `sorting`, and those of `inequality`.
     draws : int, optional
         Use this many draws of each chain, evenly spaced.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
 
     Returns
     -------
@@ -57,7 +60,9 @@ def decompose(
         in any other parameter that differs between the markets.
     """
 
-    figures = partial(_figures, attribute=attribute, income=income)
+    def figures(solved: SolvedDraws) -> xr.Dataset:
+        with showing(progressbar):
+            return _figures(solved, attribute, income)
 
     # cells[i][j] has the surplus of market i and the people of market j.
     if isinstance(fit, Fit):

@@ -10,18 +10,25 @@ from bayesmatch.analysis.counterfactual import Counterfactual
 from bayesmatch.analysis.grouping import By, Grouping
 from bayesmatch.analysis.solved.kinds import require_kind, solved_table
 from bayesmatch.analysis.solved.table.draws import SolvedTable
+from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.analysis.solved.table.outcomes import OUTCOMES
 from bayesmatch.economics.family import GAP, MEN, SURPLUS, WOMEN
 from bayesmatch.errors import NotIdentifiedError, SpecificationError
 from bayesmatch.models.fit import Fit
 from bayesmatch.models.table.model import Inputs
+from bayesmatch.progress import showing
 from bayesmatch.solver.problem import join
 
 _COUNTS = ("couples", "single_men", "single_women")
 
 
 def elasticities(
-    fit: Fit | Counterfactual, of: str = "couples", *, by: By = (), draws: int | None = None
+    fit: Fit | Counterfactual,
+    of: str = "couples",
+    *,
+    by: By = (),
+    draws: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """How a count responds to small changes in its own market, at each posterior draw.
 
@@ -34,6 +41,8 @@ def elasticities(
         Groups of that count, as in `outcomes`. By default, each market's total.
     draws : int, optional
         Use this many draws of each chain of a fit.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
 
     Returns
     -------
@@ -61,14 +70,14 @@ def elasticities(
 
     def spread_out(inputs: Inputs) -> Inputs:
         """A copy of each input for every market and draw, so that each has its own gradient."""
-        inputs = solved.change(inputs)
+        inputs = solved.change(inputs) if solved.change else inputs
         batch = np.broadcast_shapes(*(value.shape[:-2] for value in inputs.values()))
         wanted = (SURPLUS, GAP, MEN, WOMEN)
         return inputs | {
             p: np.broadcast_to(inputs[p], batch + inputs[p].shape[-2:]) for p in wanted
         }
 
-    for part, equilibria in dataclasses.replace(solved, change=spread_out).equilibria():
+    def fill(part: slice, equilibria: Equilibria) -> None:
         for index in np.ndindex(*groups):
             members = [grouping.members[dim][:, k] for dim, k in zip(dims, index, strict=True)]
             masks = dict(zip(_COUNTS, (np.zeros((X, Y)), np.zeros(X), np.zeros(Y)), strict=True))
@@ -82,6 +91,9 @@ def elasticities(
             found["women"][place] = gradients.women.reshape(shape) * equilibria.women
             found["surplus"][place] = gradients.surplus.reshape(shape).sum(axis=-1)
             found["gap"][place] = gradients.gap.reshape(shape).sum(axis=-1)
+
+    with showing(progressbar):
+        list(dataclasses.replace(solved, change=spread_out).map_equilibria(fill))
 
     kept = ("market", *grouping.dims(dims))
     extra = {"men": ("of_man",), "women": ("of_woman",), "surplus": (), "gap": ()}

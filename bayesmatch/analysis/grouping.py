@@ -60,6 +60,8 @@ class Grouping:
                 warn(doubt)
             keys[dim][text] = _key(text, tree, tables[dim])
         keys["market"] = keys["market"] or {"market": tables["market"]["market"]}
+        self.key = tuple(text for dim in DIMS for text in keys[dim])
+        """Equal for two groupings of one market only if they are the same."""
         self.members: dict[str, np.ndarray] = {}
         """For each dimension, a matrix of types by groups with ones for membership."""
         self.coords: dict[str, tuple[str, list[Hashable]]] = {}
@@ -76,19 +78,34 @@ class Grouping:
         """Those of the dimensions that remain."""
         return tuple(dim for dim in dims if dim in self.coords)
 
-    def total(self, values: np.ndarray, dims: Sequence[str]) -> np.ndarray:
-        """Sums within groups, over the last axes, which are these dimensions."""
+    def shape(self, dims: Sequence[str]) -> tuple[int, ...]:
+        """The number of groups along each of the dimensions that remain."""
+        return tuple(self.members[dim].shape[1] for dim in self.dims(dims))
+
+    def total(self, values: np.ndarray, dims: Sequence[str], done: str | None = None) -> np.ndarray:
+        """Sums within groups, over the last axes, which are these dimensions but for one `done`."""
         for axis, dim in reversed(list(enumerate(dims, -len(dims)))):
-            values = np.moveaxis(np.tensordot(values, self.members[dim], (axis, 0)), -1, axis)
+            if dim != done:
+                values = (values.swapaxes(axis, -1) @ self.members[dim]).swapaxes(axis, -1)
         return values.squeeze(
             tuple(a for a, dim in enumerate(dims, -len(dims)) if dim not in self.coords)
         )
 
+    def weighted_total(
+        self, values: np.ndarray, weights: np.ndarray, dims: Sequence[str]
+    ) -> np.ndarray:
+        """Sums of values times weights, in which a value with no weight need not be finite."""
+        with np.errstate(invalid="ignore"):
+            weighted = values * weights
+            total = self.total(weighted, dims)
+            if np.isnan(total).any():
+                total = self.total(np.where(weights > 0, weighted, 0.0), dims)
+        return total
+
     def mean(self, values: np.ndarray, weights: np.ndarray, dims: Sequence[str]) -> np.ndarray:
         """Weighted means within groups; NaN for a group with nobody in it."""
         with np.errstate(invalid="ignore"):
-            weighted = np.where(weights > 0, values * weights, 0.0)
-            return self.total(weighted, dims) / self.total(weights, dims)
+            return self.weighted_total(values, weights, dims) / self.total(weights, dims)
 
 
 def _key(text: str, tree: ast.expr, table: pd.DataFrame) -> np.ndarray | pd.Series:

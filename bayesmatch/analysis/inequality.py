@@ -16,7 +16,11 @@ from bayesmatch.models.fit import Fit
 
 
 def inequality(
-    fit: Fit | Counterfactual, income: BothSides | None = None, *, draws: int | None = None
+    fit: Fit | Counterfactual,
+    income: BothSides | None = None,
+    *,
+    draws: int | None = None,
+    progressbar: bool = True,
 ) -> Measures | Counterfactual:
     """Gini indices of income and of the gains from marriage, and the gap between partners.
 
@@ -28,6 +32,8 @@ def inequality(
         Without it, only the gains are measured.
     draws : int, optional
         Use this many draws of each chain, evenly spaced.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
 
     Returns
     -------
@@ -43,7 +49,8 @@ def inequality(
         - ``surplus_gap``: the mean over couples of the wife's systematic utility less the husband's
     """
     compute = ByMarket(partial(measure_inequality, income=income))
-    return measure(fit, compute, "Inequality of incomes and of the gains from marriage.", draws)
+    heading = "Inequality of incomes and of the gains from marriage."
+    return measure(fit, compute, heading, draws, progressbar)
 
 
 def measure_inequality(solved: SolvedDraws, income: BothSides | None) -> xr.Dataset:
@@ -52,16 +59,17 @@ def measure_inequality(solved: SolvedDraws, income: BothSides | None) -> xr.Data
     if income is None and not solved.has_singles:
         raise NotIdentifiedError(f"{notes[0]} Give income= to measure its inequality.")
     households = None if income is None else _Households(solved, income)
-    parts = []
+
+    def of(matching: Matching) -> Figures:
+        return (households.ginis(matching) if households else {}) | matching.measure_gains()
+
     with np.errstate(invalid="ignore", divide="ignore"):
-        for matching in solved.matchings():
-            ginis = households.ginis(matching) if households else {}
-            parts.append(ginis | matching.measure_gains())
+        parts = solved.map_matchings(of)
     return solved.by_market(concatenate(parts)).assign_attrs(notes="\n".join(notes))
 
 
 class _Households:
-    """Every kind of household in order of income, which is the same at each draw."""
+    """The distinct incomes of households in order, and which of them each kind has."""
 
     def __init__(self, solved: SolvedDraws, income: BothSides) -> None:
         men, women = incomes(solved, income)
@@ -69,8 +77,7 @@ class _Households:
         totals = np.add.outer(men, women).ravel()
         if solved.has_singles:
             totals = np.concatenate([totals, men, women])
-        self._order = np.argsort(totals)
-        self._incomes = totals[self._order]
+        self._incomes, self._level = np.unique(totals, return_inverse=True)
 
     def ginis(self, matching: Matching) -> Figures:
         couples, singles = matching.couples, matching.singles
@@ -79,6 +86,7 @@ class _Households:
         results = {}
         for prefix, table in (("", couples), ("random_", random)):
             counts = np.concatenate([table.reshape(*table.shape[:2], -1), *singles], axis=-1)
-            ordered = counts.take(self._order, axis=-1)
+            rows = [np.bincount(self._level, row) for row in counts.reshape(-1, self._level.size)]
+            ordered = np.reshape(rows, (*counts.shape[:2], -1))
             results[f"{prefix}gini_household_income"] = gini(self._incomes, ordered, in_order=True)
         return results

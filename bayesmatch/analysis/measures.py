@@ -20,6 +20,7 @@ from bayesmatch.analysis.solved.protocol import SolvedDraws
 from bayesmatch.data.read.names import matching
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.models.fit import Fit
+from bayesmatch.progress import showing
 from bayesmatch.summaries import Summary, describe
 
 
@@ -70,6 +71,7 @@ def measure(
     compute: Compute,
     heading: str,
     draws: int | None,
+    progressbar: bool,
     by: By | None = None,
 ) -> Measures | Counterfactual:
     """A fit's measures, or a counterfactual whose outcomes are those measures.
@@ -78,20 +80,25 @@ def measure(
     """
     if not isinstance(source, Counterfactual):
         solved = solved_draws(source, draws)
-        found = compute(solved, by)
-        notes = [*caveats(source), *found.attrs["notes"].splitlines()]
-        return Measures(found, heading, notes, compute(solved, ()) if by is None else None)
+        with showing(progressbar):
+            found = compute(solved, by)
+            listed = compute(solved, ()) if by is None else None
+            notes = [*caveats(source), *found.attrs["notes"].splitlines()]
+        return Measures(found, heading, notes, listed)
     if draws is not None:
         raise SpecificationError(
             "A counterfactual has its draws already. Give draws to it instead."
         )
     if isinstance(source, Averaged):
-        return source.map(lambda own: _measure_both_worlds(own, compute, by))
-    return _measure_both_worlds(source, compute, by)
+        return source.map(lambda own: _measure_both_worlds(own, compute, by, progressbar))
+    return _measure_both_worlds(source, compute, by, progressbar)
 
 
-def _measure_both_worlds(source: Counterfactual, compute: Compute, by: By | None) -> Counterfactual:
-    result = Counterfactual(source.worlds, compute, by, source.description, source.notes)
+def _measure_both_worlds(
+    source: Counterfactual, compute: Compute, by: By | None, progressbar: bool
+) -> Counterfactual:
+    shown = progressbar and source.progressbar
+    result = Counterfactual(source.worlds, compute, by, source.description, source.notes, shown)
     parts = [part.attrs["notes"].splitlines() for part in (result.baseline, result.scenario)]
     result.notes = list(dict.fromkeys([*source.notes, *parts[0], *parts[1]]))
     return result

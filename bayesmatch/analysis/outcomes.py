@@ -6,6 +6,7 @@ from bayesmatch.analysis.arguments import Names, as_list
 from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.solved.kinds import solved_draws
 from bayesmatch.models.fit import Fit
+from bayesmatch.progress import showing
 
 
 def outcomes(
@@ -14,6 +15,7 @@ def outcomes(
     *,
     by: By | None = None,
     draws: int | None = None,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """The equilibrium and what it implies, at each posterior draw.
 
@@ -29,6 +31,8 @@ def outcomes(
         mentioned is summed over.
     draws : int, optional
         Use this many draws of each chain, evenly spaced.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
 
     Returns
     -------
@@ -51,4 +55,5 @@ def outcomes(
         - ``couples``, ``surplus``: for each distinct man and woman of the sample, or by group
     """
     names = None if var_names is None else as_list(var_names)
-    return solved_draws(fit, draws).outcomes(names, by)
+    with showing(progressbar):
+        return solved_draws(fit, draws).outcomes(names, by)

@@ -11,13 +11,16 @@ from bayesmatch.analysis.arguments import ByType, Seed, check_known
 from bayesmatch.analysis.solved.kinds import model_of, solved_table, table_model
 from bayesmatch.analysis.solved.protocol import Variables
 from bayesmatch.analysis.solved.table.draws import SolvedTable
+from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import MEN, WOMEN, as_floats
 from bayesmatch.errors import SpecificationError
 from bayesmatch.fitting.sampling import check_count
 from bayesmatch.models.fit import Fit
+from bayesmatch.models.table.misfit import generators
 from bayesmatch.models.table.model import Model
 from bayesmatch.models.table.transfers import TRANSFER_SD
+from bayesmatch.progress import showing
 from bayesmatch.solver.problem import split
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.grid import LEVELS, Grid
@@ -27,16 +30,20 @@ Truth = Mapping[str, ByType | Mapping[str, float]]
 _TABLE = {"couples": LEVELS["cell"], "single_men": LEVELS["man"], "single_women": LEVELS["woman"]}
 
 
-def prior_predictive(model: Model, draws: int = 500, *, random_seed: Seed = None) -> xr.Dataset:
+def prior_predictive(
+    model: Model, draws: int = 500, *, random_seed: Seed = None, progressbar: bool = True
+) -> xr.Dataset:
     """Tables that the model expects before it sees who married whom.
 
     Returns a Dataset of ``couples``, ``single_men`` and ``single_women`` in the units of the
-    input table, with the parameters that produced each.
+    input table, with the parameters that produced each. With `progressbar`, a call that takes
+    more than a moment shows the time left.
     """
     check_count("draws", draws, 1)
     rng, model = np.random.default_rng(random_seed), table_model(model_of(model))
     parameters = model.to_dataset(model.draw_prior(draws, rng), 1)
-    tables = _tables(SolvedTable.estimated(model, parameters), rng, same_rate=True)
+    with showing(progressbar):
+        tables = _tables(SolvedTable.estimated(model, parameters), rng, same_rate=True)
     return tables.merge(parameters, compat="override", join="exact")
 
 
@@ -46,6 +53,7 @@ def posterior_predictive(
     draws: int | None = None,
     random_seed: Seed = None,
     extend_inferencedata: bool = False,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """A new sample from the same survey design at each posterior draw, or at `draws` a chain.
 
@@ -53,9 +61,11 @@ def posterior_predictive(
     input table. With `extend_inferencedata`, ``fit.idata`` also gains these tables and the observed
     one, as the groups ``posterior_predictive`` and ``observed_data`` that ArviZ's predictive plots
     read. The groups replace any earlier ones, and hold only couples if the data have no singles.
+    With `progressbar`, a call that takes more than a moment shows the time left.
     """
     solved = solved_table(fit, draws)
-    tables = _tables(solved, np.random.default_rng(random_seed))
+    with showing(progressbar):
+        tables = _tables(solved, np.random.default_rng(random_seed))
     if extend_inferencedata:
         groups = {"posterior_predictive": tables, "observed_data": solved.market.to_dataset()}
         for name, dataset in groups.items():
@@ -78,15 +88,19 @@ def observed_names(market: Market) -> list[str]:
 
 def _tables(solved: SolvedTable, rng: np.random.Generator, same_rate: bool = False) -> xr.Dataset:
     """Samples of the observed size, or at the observed rate where households may be far fewer."""
-    sample, drawn = solved.model.sample, []
-    for _, equilibria in solved.equilibria():
-        households = equilibria.households
+    sample, generator = solved.model.sample, generators(rng)
+    drawn = np.empty((solved.count, *sample.table.shape))
+
+    def fill(part: slice, equilibria: Equilibria) -> None:
+        households, own = equilibria.households, generator(part.start)
         if same_rate:
             sizes = (households * sample.own_rates).sum(axis=-1)
-            drawn.append(sample.draw_households(households, rng, sizes))
+            drawn[part] = sample.draw_households(households, own, sizes)
         else:
-            drawn.append(sample.draw(households, rng))
-    return solved.dataset(as_households(np.concatenate(drawn), solved.market), solved.market.coords)
+            drawn[part] = sample.draw(households, own)
+
+    list(solved.map_equilibria(fill))
+    return solved.dataset(as_households(drawn, solved.market), solved.market.coords)
 
 
 def simulate(

@@ -20,7 +20,11 @@ _MAX_FRACTIONAL_LEVELS, _MAX_WHOLE_LEVELS = 20, 100
 
 
 def sorting(
-    fit: Fit | Counterfactual, attribute: BothSides | None = None, *, draws: int | None = None
+    fit: Fit | Counterfactual,
+    attribute: BothSides | None = None,
+    *,
+    draws: int | None = None,
+    progressbar: bool = True,
 ) -> Measures | Counterfactual:
     """Endogamy, homogamy and the partners' correlation in one attribute, with intervals.
 
@@ -32,6 +36,8 @@ def sorting(
         side has one attribute.
     draws : int, optional
         Use this many draws of each chain, evenly spaced.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
 
     Returns
     -------
@@ -48,7 +54,7 @@ def sorting(
         - ``correlation``: between the partners
     """
     compute = ByMarket(partial(measure_sorting, attribute=attribute))
-    return measure(fit, compute, "Sorting of couples.", draws)
+    return measure(fit, compute, "Sorting of couples.", draws, progressbar)
 
 
 def measure_sorting(solved: SolvedDraws, attribute: BothSides | None) -> xr.Dataset:

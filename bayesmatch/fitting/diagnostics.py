@@ -10,7 +10,8 @@ import xarray as xr
 from scipy import special
 
 from bayesmatch.fitting.mixing import chance_of_r_hat, mixing
-from bayesmatch.summaries import row_names
+from bayesmatch.native.cores import on_cores
+from bayesmatch.summaries import in_blocks, row_names
 
 MAX_R_HAT = 1.01
 SHORT_VARIABLE, MANY_ENTRIES = 10, 100
@@ -52,31 +53,23 @@ class Diagnostics:
     @classmethod
     def of(cls, posterior: xr.Dataset, stats: xr.Dataset) -> "Diagnostics":
         """From the groups of a fit."""
-        chains, frames, fails = posterior.sizes["chain"], [], []
+        chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
         sizes = {name: array[0, 0].size for name, array in posterior.items()}
         many = sum(size for size in sizes.values() if size > SHORT_VARIABLE)
+        blocks: list[tuple[np.ndarray, float | None]] = []
         for name, array in posterior.items():
-            values = array.to_numpy().reshape(chains, posterior.sizes["draw"], -1)
-            values = np.moveaxis(values, -1, 0)
-            varies = np.ptp(values, axis=(1, 2)) > 1e-12 * np.abs(values).max(axis=(1, 2))
-            ess, r_hat = np.full((2, len(values)), np.nan)
-            with np.errstate(all="ignore"):
-                if varies.any():
-                    ess[varies], r_hat[varies] = mixing(values[varies])
-                if chains == 1:
-                    r_hat[:] = np.nan
-                high = r_hat > MAX_R_HAT
-                if sizes[name] > SHORT_VARIABLE and many > MANY_ENTRIES and high.any():
-                    high[high] = ~(chance_of_r_hat(values[high]) > FALSE_ALARMS / many)
-            rows = row_names(str(name), array)
-            frames.append(pd.DataFrame({"ess_bulk": ess, "r_hat": r_hat}, rows))
-            fails.append(high)
-        table = pd.concat(frames)
+            is_long = sizes[name] > SHORT_VARIABLE and many > MANY_ENTRIES
+            level = FALSE_ALARMS / many if is_long else None
+            blocks += [(b, level) for b in in_blocks(array.to_numpy().reshape(chains, draws, -1))]
+        parts = on_cores(lambda block: _judge(*block), blocks, "Checking convergence")
+        ess, r_hat, fails = map(np.concatenate, zip(*parts, strict=True))
+        rows = [row for name, array in posterior.items() for row in row_names(str(name), array)]
+        table = pd.DataFrame({"ess_bulk": ess, "r_hat": r_hat}, rows)
         return cls(
             table,
-            table["r_hat"][np.concatenate(fails)],
+            table["r_hat"][fails],
             chains,
-            posterior.sizes["draw"],
+            draws,
             int(stats["diverging"].sum()),
             int(stats["failed_solve"].sum()),
             int(posterior.attrs["failed_solves_in_warmup"]),
@@ -153,6 +146,22 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         return "\n".join(textwrap.fill(sentence, 96) for sentence in self.sentences)
+
+
+def _judge(block: np.ndarray, level: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each entry's ESS and R-hat, and if that is too high, with a chance below any `level`."""
+    values = np.ascontiguousarray(np.moveaxis(block, -1, 0))
+    varies = np.ptp(values, axis=(1, 2)) > 1e-12 * np.abs(values).max(axis=(1, 2))
+    ess, r_hat = np.full((2, len(values)), np.nan)
+    with np.errstate(all="ignore"):
+        if varies.any():
+            ess[varies], r_hat[varies] = mixing(values[varies])
+        if values.shape[1] == 1:
+            r_hat[:] = np.nan
+        high = r_hat > MAX_R_HAT
+        if level is not None and high.any():
+            high[high] = ~(chance_of_r_hat(values[high]) > level)
+    return ess, r_hat, high
 
 
 def undetermined(posterior: xr.Dataset, prior: xr.Dataset, links: Mapping[str, str]) -> list[str]:

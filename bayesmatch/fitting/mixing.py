@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, special, stats
 
-_FLOATS_AT_A_TIME = 200_000
-
 
 class Mixing(NamedTuple):
     """For each entry, the bulk ESS, and the larger R-hat of its location and of its spread."""
@@ -21,13 +19,9 @@ class Mixing(NamedTuple):
 
 def mixing(draws: np.ndarray) -> Mixing:
     """Of entries that vary."""
-    parts = []
-    for part in np.array_split(draws, min(draws.size // _FLOATS_AT_A_TIME + 1, len(draws))):
-        location, spread = _scores(part)
-        r_hat = np.sqrt(np.fmax(_variance_ratio(location), _variance_ratio(spread)))
-        between = location.mean(axis=2).var(axis=1, ddof=1)
-        parts.append((_effective_size(location, between), r_hat))
-    return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+    location, spread = _scores(draws)
+    r_hat = np.sqrt(np.fmax(_variance_ratio(location), _variance_ratio(spread)))
+    return Mixing(_effective_size(location, location.mean(axis=2).var(axis=1, ddof=1)), r_hat)
 
 
 def chance_of_r_hat(draws: np.ndarray) -> np.ndarray:

@@ -17,10 +17,12 @@ from bayesmatch.fitting.prior_shift import moved_by_priors
 from bayesmatch.models.interface import ModelInterface
 from bayesmatch.models.saving import save
 from bayesmatch.native.threads import one_blas_thread
+from bayesmatch.progress import showing
 from bayesmatch.summaries import SAMPLE_DIMS, Summary, describe
 from bayesmatch.terms.arrays import Draws
 
 _CHECKED_DRAWS = 200
+_FLOATS_IN_A_CHUNK, _DRAWS_IN_A_CHUNK = 500_000, 250
 
 
 class Fit:
@@ -77,7 +79,11 @@ class Fit:
             return self.model.misfit(chunks) + moved_by_priors(listed, log_prior)
 
     def summary(
-        self, var_names: str | Sequence[str] | None = None, *, prob: float = 0.9
+        self,
+        var_names: str | Sequence[str] | None = None,
+        *,
+        prob: float = 0.9,
+        progressbar: bool = True,
     ) -> Summary:
         """A DataFrame of estimates, which prints with the diagnostics and the caveats.
 
@@ -89,9 +95,12 @@ class Fit:
             Posterior variables to list. By default, all but the very long ones.
         prob : float
             The probability inside the equal-tailed interval.
+        progressbar : bool
+            Show a bar, with the time left, if the first look for a misfit takes more than a moment.
         """
         posterior, model = self.posterior, self.model
-        doubts = self._criticism + model.doubts(posterior)
+        with showing(progressbar):
+            doubts, diagnostics = self._criticism + model.doubts(posterior), self.diagnostics
         notes = list(dict.fromkeys(self.undetermined + doubts + model.notes))
         if var_names is None:
             var_names = model.listed
@@ -106,8 +115,8 @@ class Fit:
             raise SpecificationError(
                 f"The posterior has no variable {unknown[0]!r}. {suggest(unknown[0], known)}"
             )
-        table = describe(posterior[names], prob).join(self.diagnostics.table)
-        heading = [*self.diagnostics.sentences, f"Intervals hold {prob:.0%}, with equal tails."]
+        table = describe(posterior[names], prob).join(diagnostics.table)
+        heading = [*diagnostics.sentences, f"Intervals hold {prob:.0%}, with equal tails."]
         return Summary.of(table, heading, (f"Note: {note}" for note in notes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -147,11 +156,17 @@ def select_draws(fit: Fit, draws: int | None) -> xr.Dataset:
 
 
 def in_chunks(model: ModelInterface, dataset: xr.Dataset) -> Iterator[tuple[slice, Draws]]:
-    """The draws of a posterior or a prior, chain after chain, a few at a time."""
+    """The draws of a posterior or a prior, chain after chain, a few at a time.
+
+    A chunk outweighs its share of Python, which runs on one core. Its size depends on the model
+    alone, and so do the results.
+    """
     count = dataset.sizes["chain"] * dataset.sizes["draw"]
     arrays = {}
     for name, dims in model.variables.items():
         array = dataset[name].transpose(*SAMPLE_DIMS, *dims).to_numpy()
         arrays[name] = array.reshape(count, *array.shape[2:])
-    for part in model.chunks(count):
+    size = min(max(_FLOATS_IN_A_CHUNK // model.floats_per_draw, 1), _DRAWS_IN_A_CHUNK)
+    for start in range(0, count, size):
+        part = slice(start, min(start + size, count))
         yield part, {name: array[part] for name, array in arrays.items()}

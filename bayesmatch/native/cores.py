@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
+import numpy as np
+
 from bayesmatch import progress
 from bayesmatch.native.threads import one_blas_thread
 
@@ -16,6 +18,7 @@ ResultT = TypeVar("ResultT")
 
 _LIMIT: ContextVar[int | None] = ContextVar("cores", default=None)
 _AHEAD = 2  # results for each core that may wait to be taken
+_LARGE_BLOCK = 4_000_000  # floats
 
 
 @contextmanager
@@ -43,6 +46,7 @@ def on_cores(
     each item a random generator of its own.
     """
     cores = min(count_cores(), len(items))
+    np.empty(_LARGE_BLOCK)  # after which glibc reuses smaller ones, without fresh page faults
     with one_blas_thread(), progress.task(label, len(items)) as advance:
         results = _in_threads(function, items, cores) if cores > 1 else map(function, items)
         for result in results:

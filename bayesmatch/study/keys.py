@@ -40,6 +40,11 @@ def keywords(function: Callable[..., object]) -> Arguments:
     return {p.name: p.default for p in parameters if p.default is not p.empty}
 
 
+def analysis_keys(analysis: Callable[..., object]) -> list[str]:
+    """The keys of a table that calls this analysis. The command decides on progress bars."""
+    return [key for key in keywords(analysis) if key != "progressbar"]
+
+
 def named_tables(value: object, where: str) -> dict[str, dict[str, Any]]:
     """The tables ``[where.NAME]``, whose names must be safe as the names of files."""
     if not isinstance(value, Mapping):

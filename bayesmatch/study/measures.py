@@ -11,7 +11,7 @@ from bayesmatch.models.fit import Fit
 from bayesmatch.models.specification import check_keys
 from bayesmatch.reporting.measures import MEASURES
 from bayesmatch.reporting.sections import Arguments
-from bayesmatch.study.keys import Table, keywords, located
+from bayesmatch.study.keys import Table, analysis_keys, located
 from bayesmatch.study.scenarios import DRAWS, typical_draw
 
 
@@ -20,7 +20,7 @@ def read_measures(table: Table, where: str) -> tuple[str, Arguments]:
     kind = table.get("kind")
     if not isinstance(kind, str) or kind not in MEASURES:
         raise SpecificationError(f"The kind of {where} is {kind!r}. {suggest(kind, MEASURES)}")
-    check_keys(table, ["kind", "models", *keywords(MEASURES[kind])], where)
+    check_keys(table, ["kind", "models", *analysis_keys(MEASURES[kind])], where)
     arguments = {"draws": DRAWS} | {k: v for k, v in table.items() if k not in ("kind", "models")}
     with located(where):
         check_count("draws", arguments["draws"], 1)

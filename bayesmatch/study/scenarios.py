@@ -16,7 +16,7 @@ from bayesmatch.fitting.sampling import check_count
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.specification import check_keys, decode_family
 from bayesmatch.reporting.sections import Arguments
-from bayesmatch.study.keys import Table, keywords, located, texts
+from bayesmatch.study.keys import Table, analysis_keys, keywords, located, texts
 
 DRAWS = 250
 """Draws of each chain, unless a table asks for more: enough for 90% intervals."""
@@ -25,7 +25,7 @@ _CHANGES = [key for key in keywords(counterfactual) if key in keywords(Scenario)
 
 def read_arguments(table: Table, where: str) -> dict[str, Any]:
     """The arguments of `bm.counterfactual` that a table gives, with any populations unread."""
-    check_keys(table, ["models", *keywords(counterfactual)], where)
+    check_keys(table, ["models", *analysis_keys(counterfactual)], where)
     arguments = {"draws": DRAWS} | {key: value for key, value in table.items() if key != "models"}
     with located(where):
         check_count("draws", arguments["draws"], 1)

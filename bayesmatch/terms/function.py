@@ -1,6 +1,7 @@
 """A surplus, or any other parameter, as the user's own function of attributes and parameters."""
 
 import inspect
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -23,6 +24,7 @@ from bayesmatch.terms.sources import Source
 from bayesmatch.terms.unknowns import Independent
 
 Columns = Mapping[str, np.ndarray | Labels]
+_ONE_AT_A_TIME = threading.RLock()  # PyTensor changes its global settings while it evaluates
 
 
 class Function:
@@ -174,7 +176,8 @@ class FromFunction(Predictor):
             return draws[self.parameter.name].reshape(-1, *self._shape)
         columns = self._columns if grid is None else self._read_columns(list(self._columns), grid)
         values = {name: draws[name] for name in self.given.priors}
-        return self._value(values, columns, symbolic=False)
+        with _ONE_AT_A_TIME:
+            return self._value(values, columns, symbolic=False)
 
     def describe(self) -> list[tuple[str, str]]:
         return [(name, repr(prior)) for name, prior in self.given.priors.items()]

@@ -1,9 +1,9 @@
 """What every kind of model offers the analyses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.solved.scenario import Populations, Scenario
 from bayesmatch.summaries import SAMPLE_DIMS
 
+ResultT = TypeVar("ResultT")
 Figures = dict[str, np.ndarray]
 """Arrays by name, each with one leading axis of draws."""
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -55,7 +56,7 @@ class SolvedDraws(ABC):
     @property
     @abstractmethod
     def types(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The attributes of the men and of the women of `matchings`."""
+        """The attributes of the men and of the women of a `Matching`."""
 
     @property
     def markets(self) -> list[Hashable]:
@@ -90,14 +91,18 @@ class SolvedDraws(ABC):
         """The scenario in words, and notes on what it assumes."""
 
     @abstractmethod
-    def matchings(self) -> Iterator[Matching]:
-        """The equilibria, a few draws at a time."""
+    def map_matchings(self, function: Callable[[Matching], ResultT]) -> list[ResultT]:
+        """A function of the equilibria at a few draws at a time, which runs on every core."""
 
     @abstractmethod
     def outcomes(
         self, names: list[str] | None, by: By | None, beside: Sequence[Self] = ()
     ) -> xr.Dataset:
         """The result of `bm.outcomes`, without any that those `beside` do not identify."""
+
+    @abstractmethod
+    def count_outcomes(self, names: list[str] | None, beside: Sequence[Self]) -> int:
+        """How many numbers `outcomes` gives if nothing is grouped."""
 
     @abstractmethod
     def check_outcomes(self, names: list[str] | None, by: By, beside: Sequence[Self]) -> None:
@@ -137,6 +142,6 @@ def homogamy(couples: np.ndarray, alike: np.ndarray) -> Figures:
     """The share of couples in the cells where `alike` is 1, against that of random matching."""
     husbands, wives = couples.sum(axis=-1), couples.sum(axis=-2)
     total = husbands.sum(axis=-1)
-    actual = np.tensordot(couples, alike) / total
+    actual = np.vecdot(couples, alike).sum(axis=-1) / total
     random = np.sum(husbands @ alike * wives, axis=-1) / total**2
     return {"homogamy": actual, "random_homogamy": random, "homogamy_ratio": actual / random}

@@ -86,9 +86,7 @@ class Clearing:
             value += self._transfers.log_likelihood(xp, inputs, rows).sum(axis=(-3, -2, -1))
         return value
 
-    def _arguments(
-        self, xp: Arrays, inputs: Inputs
-    ) -> tuple:
+    def _arguments(self, xp: Arrays, inputs: Inputs) -> tuple:
         """The leading arguments of both of the solver's functions on tensors."""
         values, start = self._for_solver(xp, inputs), xp.data(self._start)
         return self._frontier, self._tastes, values, start, self._market.has_singles

@@ -6,6 +6,7 @@ has one d for a market's couples and one for its singles. The rest of the design
 error of the estimates (`fitting.rescaling`), the simulated samples, and what is left out.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse, special
 from bayesmatch.data.market import Market
 from bayesmatch.data.survey import BATCHES, SamplingUnits, merge_at_random
 from bayesmatch.errors import SpecificationError, suggest
+from bayesmatch.models.table.counts import multinomial
 from bayesmatch.solver.likelihood import Counts
 from bayesmatch.solver.problem import join, split
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays
@@ -153,6 +155,7 @@ class Sample:
         households: np.ndarray,
         rng: np.random.Generator,
         sizes: float | np.ndarray | None = None,
+        method: Callable[..., np.ndarray] = np.random.Generator.multinomial,
     ) -> np.ndarray:
         """New tables of households drawn one by one, in the units of the input table.
 
@@ -162,7 +165,7 @@ class Sample:
         expected = households * self.own_rates
         chances = expected / expected.sum(axis=-1, keepdims=True)
         whole = np.maximum(np.rint(sizes), 1).astype(np.int64)
-        return rng.multinomial(whole, chances) / self.own_rates
+        return method(rng, whole, chances) / self.own_rates
 
     def draw(self, households: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New tables from the whole design, in the units of the input table.
@@ -171,7 +174,7 @@ class Sample:
         covariance, and the others are counts of lumps, which are as large as their design effect.
         """
         if self.market.sampling_units is None:
-            return self.draw_households(households, rng)
+            return self.draw_households(households, rng, method=multinomial)
         means = self.sizes[:, None] * self.probabilities(households) / self.rates
         lump = self.design_effects / self.own_rates
         lumps = rng.poisson(means / lump) * lump

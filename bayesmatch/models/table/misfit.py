@@ -1,13 +1,16 @@
 """Whether a model fits its table: the deviance, against that of tables simulated from the draws."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesmatch.economics.family import MEN, WOMEN, Parameter
+from bayesmatch.models.table.counts import MANY_CELLS, deviance_by_row
 from bayesmatch.models.table.likelihood import Sample
+from bayesmatch.native.cores import on_cores
 from bayesmatch.solver.problem import split
+from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.formula_predictor import FromFormula
 from bayesmatch.terms.predictors import Predictor
 
@@ -24,10 +27,17 @@ class Replication(NamedTuple):
     replicated_deviance: np.ndarray
 
 
+def generators(rng: np.random.Generator) -> Callable[[int], np.random.Generator]:
+    """An independent generator for each number, so that no draw depends on the order of work."""
+    entropy = rng.integers(2**63, size=2).tolist()
+    return lambda number: np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=[number]))
+
+
 def replicate(
     sample: Sample,
+    inputs: Callable[[Draws], Inputs],
     solve: Callable[[Inputs], tuple[np.ndarray, np.ndarray]],
-    inputs: Iterable[Inputs],
+    chunks: Sequence[Draws],
     meets_margins: bool,
     rng: np.random.Generator,
 ) -> Iterator[Replication]:
@@ -36,19 +46,38 @@ def replicate(
     A model that `meets_margins` is fitted at the table's own. To be fair to it, each simulated
     table's deviance is measured with the equilibrium at that table's margins.
     """
-    market, observed = sample.market, sample.counts.any(axis=1)
-    for values in inputs:
-        households = again = solve(values)[1]
-        table = sample.draw(households, rng)
+    (_, X, Y), observed = sample.market.shape, sample.counts.any(axis=1)
+    generator = generators(rng)
+
+    def at(number: int) -> Replication:
+        values = inputs(chunks[number])
+        solution = again = solve(values)
+        table = sample.draw(solution[1], generator(number))
         if meets_margins:
-            couples, men, women = split(table, table.shape[:2], *market.shape[1:])
+            couples, men, women = split(table, table.shape[:2], X, Y)
             margins = {
-                MEN: (men + couples.sum(axis=-1))[..., None],
-                WOMEN: (women + couples.sum(axis=-2))[..., None, :],
+                MEN: (men + couples @ np.ones(Y))[..., None],
+                WOMEN: (women + np.ones(X) @ couples)[..., None, :],
             }
-            again = solve(values | margins)[1]
-        pair = sample.deviance(sample.table, households), sample.deviance(table, again)
-        yield Replication(households, table, *(part[:, observed].sum((1, 2)) for part in pair))
+            again = solve(values | margins)
+        pair = (
+            deviance_by_market(sample, sample.table, *solution),
+            deviance_by_market(sample, table, *again),
+        )
+        return Replication(solution[1], table, *(part[:, observed].sum(axis=1) for part in pair))
+
+    return on_cores(at, range(len(chunks)), "Checking the fit")
+
+
+def deviance_by_market(
+    sample: Sample, table: np.ndarray, logs: np.ndarray, households: np.ndarray
+) -> np.ndarray:
+    """That of one table, or of one at each draw, with the shape (draws, markets)."""
+    if sample.table.size < MANY_CELLS:
+        return sample.deviance(table, households).sum(axis=-1)
+    arrays, kinds = (table, sample.rates, logs, households), table.shape[-1]
+    rows = (np.ascontiguousarray(array, float).reshape(-1, kinds) for array in arrays)
+    return deviance_by_row(*rows).reshape(logs.shape[:-1])
 
 
 def remedy(sample: Sample, surplus: Predictor) -> str:

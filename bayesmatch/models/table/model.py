@@ -360,8 +360,8 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
 
     def replicate(self, draws: Iterable[Draws], rng: np.random.Generator) -> Iterator[Replication]:
         """Tables simulated at these chunks of draws, with their deviances."""
-        inputs = map(self.inputs, draws)
-        return replicate(self.sample, self.solve, inputs, self.margins != "estimated", rng)
+        meets_margins = self.margins != "estimated"
+        return replicate(self.sample, self.inputs, self.solve, list(draws), meets_margins, rng)
 
     def misfit(self, draws: Iterable[Draws]) -> list[str]:
         replications = self.replicate(draws, np.random.default_rng(0))

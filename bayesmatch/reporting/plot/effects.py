@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bayesmatch.analysis.arguments import Labels, Names, as_list, check_known
 from bayesmatch.analysis.averaging import AVERAGE
-from bayesmatch.analysis.counterfactual import Averaged, Counterfactual
+from bayesmatch.analysis.counterfactual import Averaged, Counterfactual, names_in, narrowed
 from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.outcomes import outcomes
 from bayesmatch.errors import SpecificationError
@@ -27,6 +27,7 @@ def surplus_shares(
     markets: Labels = None,
     prob: float = 0.9,
     draws: int | None = 250,
+    progressbar: bool = True,
 ) -> Figure:
     """Each type's share of the gains from its marriages, for husbands and for wives.
 
@@ -34,7 +35,7 @@ def surplus_shares(
     ----------
     fit : Fit
         Of data with singles.
-    by, draws
+    by, draws, progressbar
         As in `outcomes`.
     markets : label or list of labels, optional
         By default the first six.
@@ -42,7 +43,7 @@ def surplus_shares(
         The probability inside the intervals.
     """
     names = {"surplus_share_men": "Husband's share", "surplus_share_women": "Wife's share"}
-    everywhere = outcomes(fit, list(names), by=by, draws=draws)
+    everywhere = outcomes(fit, list(names), by=by, draws=draws, progressbar=progressbar)
     data, note = canvas.choose_markets(everywhere, markets)
     ends = [canvas.quantiles(data[name], prob) for name in names]
     title = f"Shares of the surplus: medians and {prob:.0%} intervals{note}"
@@ -84,11 +85,12 @@ def counterfactual(
             f"This plots a counterfactual, and was given a {type(result).__name__}. Pass what "
             "bm.counterfactual(fit, ...) returned."
         )
-    known = [str(name) for name in result.baseline]
+    known = names_in(result)
     chosen = [[k for k in group if k in known] for group in (_HEADLINE, ["couples"], known)]
     default = next(filter(None, chosen))
     names = as_list(var_names or default)
     check_known(names, known, "The result has no outcome")
+    result = narrowed(result, names)
     results, colours = {"": result}, list(canvas.COLOURS)
     if isinstance(result, Averaged) and len(result.models) > 1:
         results = {f"{k}, weight {result.weights[k]:.2f}": one for k, one in result.models.items()}

@@ -15,6 +15,8 @@ from bayesmatch.compat import groups_of
 from bayesmatch.economics.family import SURPLUS
 from bayesmatch.errors import SpecificationError
 from bayesmatch.models.fit import Fit, select_draws
+from bayesmatch.models.table.model import Inputs
+from bayesmatch.progress import showing
 from bayesmatch.reporting.plot import canvas
 from bayesmatch.reporting.plot.canvas import COLOURS, GREY
 from bayesmatch.solver.numeric import measure
@@ -22,7 +24,9 @@ from bayesmatch.summaries import interval
 from bayesmatch.terms.grid import DIMS, Grid
 
 
-def surplus(fit: Fit, *, markets: Labels = None, draws: int | None = 250) -> Figure:
+def surplus(
+    fit: Fit, *, markets: Labels = None, draws: int | None = 250, progressbar: bool = True
+) -> Figure:
     """The posterior mean and standard deviation of the joint surplus in each cell.
 
     Impossible pairs and types with nobody in them are grey.
@@ -34,9 +38,12 @@ def surplus(fit: Fit, *, markets: Labels = None, draws: int | None = 250) -> Fig
         By default the first six, or one pair of panels if every market has the same surplus.
     draws : int, optional
         Draws of each chain to use; None for all.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
     """
     solved = solved_table(fit, draws)
-    market, (mean, sd) = solved.market, _surplus_moments(solved)
+    with showing(progressbar):
+        market, (mean, sd) = solved.market, _surplus_moments(solved)
     shared = len(mean) == 1 and markets is None
     present = Grid(market).present(DIMS[1:] if shared else DIMS).reshape(-1, *market.shape[1:])
     mean, sd = (np.broadcast_to(np.where(present, v, np.nan), market.shape) for v in (mean, sd))
@@ -61,12 +68,16 @@ def surplus(fit: Fit, *, markets: Labels = None, draws: int | None = 250) -> Fig
 def _surplus_moments(solved: SolvedTable) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the sd over (market, man, woman), without holding every draw at once."""
     origin, total, squares = None, 0.0, 0.0
-    for part, inputs in solved.inputs():
+
+    def surplus_at(part: slice, inputs: Inputs) -> np.ndarray:
         values = np.where(np.isfinite(inputs[SURPLUS]), inputs[SURPLUS], np.nan)
-        values = np.broadcast_to(values, (part.stop - part.start, *values.shape[-3:]))
+        return np.broadcast_to(values, (part.stop - part.start, *values.shape[-3:]))
+
+    for values in solved.map_inputs(surplus_at):
         origin = values[0] if origin is None else origin
-        total += (values - origin).sum(axis=0) / solved.count
-        squares += np.square(values - origin).sum(axis=0) / solved.count
+        deviations = values - origin
+        total += deviations.sum(axis=0) / solved.count
+        squares += np.square(deviations).sum(axis=0) / solved.count
     return np.add(origin, total), np.sqrt(np.maximum(squares - total**2, 0.0))  # type: ignore[arg-type]
 
 
@@ -144,6 +155,7 @@ def frontier(
     span: float = 2.0,
     prob: float = 0.9,
     draws: int | None = 250,
+    progressbar: bool = True,
 ) -> Figure:
     """The utilities that a couple can reach, with a posterior band, between TU and NTU.
 
@@ -158,6 +170,8 @@ def frontier(
         The probability inside the band, along each line parallel to the diagonal.
     draws : int, optional
         Draws of each chain to use; None for all.
+    progressbar : bool
+        Show a bar, with the time left, if this takes more than a moment.
     """
     solved, (low, high) = solved_table(fit, draws), interval(prob).values()
     if not 0 < span < np.inf:
@@ -171,16 +185,20 @@ def frontier(
     best = np.unravel_index(counts.argmax(), counts.shape)
     cell = tuple(int(places[k]) for places, k in zip(allowed, best, strict=True))
 
-    spread, distances, varying = np.linspace(-1.5 * span, 1.5 * span, 241), [], set()
-    for part, inputs in solved.inputs():
+    spread, varying = np.linspace(-1.5 * span, 1.5 * span, 241), set[int]()
+
+    def distance(part: slice, inputs: Inputs) -> np.ndarray:
         count = part.stop - part.start
         arrays = [inputs[parameter] for parameter in solved.frontier.parameters]
-        varying |= {k for array in arrays for k in range(3) if array.shape[k - 3] > 1}
+        varying.update([k for array in arrays for k in range(3) if array.shape[k - 3] > 1])
         own = [
             np.broadcast_to(a, (count, *solved.market.shape))[(slice(None), *cell, None)]
             for a in arrays
         ]
-        distances.append(measure(solved.frontier, np.tile(spread, (count, 1)), -spread, *own))
+        return measure(solved.frontier, np.tile(spread, (count, 1)), -spread, *own)
+
+    with showing(progressbar):
+        distances = list(solved.map_inputs(distance))
     # D(t + c, r + c) = D(t, r) + c, so moving a point back by its distance puts it on the frontier.
     inner, middle, outer = np.quantile(np.concatenate(distances), [high, 0.5, low], axis=0)
 

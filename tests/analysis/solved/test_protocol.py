@@ -20,7 +20,7 @@ def solved(request):
 
 
 def test_matchings_cover_every_draw_and_type(solved):
-    matchings = list(solved.matchings())
+    matchings = solved.map_matchings(lambda matching: matching)
     couples = np.concatenate([matching.couples for matching in matchings])
     assert couples.shape == (solved.count, 1, *map(len, solved.types))
     assert bool(matchings[0].singles) == bool(matchings[0].measure_gains()) == solved.has_singles

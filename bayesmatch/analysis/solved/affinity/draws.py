@@ -1,7 +1,7 @@
 """An affinity model's couples at each draw, as estimated or under a scenario."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +14,7 @@ from bayesmatch.analysis.grouping import By, Grouping, check_size
 from bayesmatch.analysis.solved import protocol
 from bayesmatch.analysis.solved.affinity import scenario as changes
 from bayesmatch.analysis.solved.affinity.people import People
-from bayesmatch.analysis.solved.protocol import Figures, Matching, SolvedDraws, Variables
+from bayesmatch.analysis.solved.protocol import Figures, Matching, ResultT, SolvedDraws, Variables
 from bayesmatch.analysis.solved.scenario import Scenario, describe
 from bayesmatch.analysis.solved.table.outcomes import OUTCOMES as TABLE_OUTCOMES
 from bayesmatch.data.couples import Couples
@@ -24,12 +24,14 @@ from bayesmatch.errors import NotIdentifiedError
 from bayesmatch.models.affinity.likelihood import check_pairs
 from bayesmatch.models.affinity.model import MATRIX, AffinityModel
 from bayesmatch.models.affinity.sampling_error import SPREADS
-from bayesmatch.native.threads import one_blas_thread
-from bayesmatch.solver.affinity.gain import Sides, Solution
+from bayesmatch.native.cores import count_cores, on_cores, using_cores
+from bayesmatch.solver.affinity.gain import Sides
 from bayesmatch.solver.affinity.sinkhorn import MATCHING, MOMENTS
 from bayesmatch.summaries import SAMPLE_DIMS
 
 _TOTALS, _BY_PAIR = ("correlation", "sorting_surplus"), ("couples", "surplus")
+_PAIRS_AT_A_TIME = 50_000_000  # on all cores together, which bounds the memory
+_PAIRS_IN_A_TASK = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class SolvedAffinity(SolvedDraws):
     women: People
     factor: np.ndarray | float = 1.0
     shift: np.ndarray | float = 0.0
+    _moments: list[np.ndarray] = field(default_factory=list, init=False, repr=False)
+    """Each draw's E[x y'] about the means, which any solution leaves here."""
 
     @classmethod
     def estimated(cls, model: AffinityModel, draws: xr.Dataset) -> Self:
@@ -72,24 +76,39 @@ class SolvedAffinity(SolvedDraws):
         values = self.draws[name].transpose(*SAMPLE_DIMS, *dims).to_numpy()
         return values.reshape(self.count, *values.shape[2:])
 
-    def _solutions(self, wanted: int) -> Iterator[Solution]:
-        """Each draw's equilibrium, with its `MATCHING` or its `MOMENTS` about the means."""
+    def _solve(self, function: Callable[[int, np.ndarray], ResultT] | None = None) -> list[ResultT]:
+        """Solve each draw, on every core, and give any function its number and its matching."""
         men, women = self.men, self.women
         rows, columns = men.shares > 0, women.shares > 0
         remedy = "Ask only for correlations, or fit a random sample of the couples."
         check_pairs(int(rows.sum()), int(columns.sum()), remedy)
         x, y, offset = men.centred[rows], women.centred[columns], np.zeros(columns.sum())
         shares = men.drawn_shares(self.count), women.drawn_shares(self.count)
-        with one_blas_thread():
-            for matrix, his, hers in zip(self.model.whitened(self.affinity), *shares, strict=True):
-                his, hers = his[rows], hers[columns]
-                sides = Sides(x - his @ x, y - hers @ y, his, hers, offset)
-                solution = sides.solve(matrix, 1e-9, wanted)
-                if wanted & MATCHING and not (rows.all() and columns.all()):
-                    everyone = np.zeros((rows.size, columns.size))
-                    everyone[np.ix_(rows, columns)] = solution.matching
-                    solution = replace(solution, matching=everyone)
-                yield solution
+        matrices = self.model.whitened(self.affinity)
+        moments, wanted = np.empty(matrices.shape), MOMENTS | (MATCHING if function else 0)
+
+        def solve(draw: int) -> np.ndarray:
+            his, hers = shares[0](draw)[rows], shares[1](draw)[columns]
+            sides = Sides(x - his @ x, y - hers @ y, his, hers, offset)
+            solution = sides.solve(matrices[draw], 1e-9, wanted)
+            moments[draw] = solution.moments
+            if function is None or (rows.all() and columns.all()):
+                return solution.matching
+            everyone = np.zeros((rows.size, columns.size))
+            everyone[np.ix_(rows, columns)] = solution.matching
+            return everyone
+
+        def solve_some(draws: range) -> list[ResultT]:
+            matchings = zip(draws, map(solve, draws), strict=True)
+            return [function(draw, matching) for draw, matching in matchings if function]
+
+        pairs = rows.size * columns.size
+        size = min(max(_PAIRS_IN_A_TASK // pairs, 1), 50)
+        tasks = [range(self.count)[k : k + size] for k in range(0, self.count, size)]
+        with using_cores(min(count_cores(), max(_PAIRS_AT_A_TIME // pairs, 1))):
+            parts = list(on_cores(solve_some, tasks, "Solving each draw"))
+        self._moments[:] = moments
+        return [result for part in parts for result in part]
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -99,7 +118,9 @@ class SolvedAffinity(SolvedDraws):
             white = his.mT @ self.model.whitened(self.affinity) @ hers
             moments = his @ cross_moments(white) @ hers.mT
         else:
-            moments = np.array([solution.moments for solution in self._solutions(MOMENTS)])
+            if not self._moments:
+                self._solve()
+            moments = np.array(self._moments)
         return self.men.fitted.root @ moments @ self.women.fitted.root.T
 
     @property
@@ -143,22 +164,21 @@ class SolvedAffinity(SolvedDraws):
         }
         return describe(texts), changes.assumptions(scenario, self.model)
 
-    def matchings(self) -> Iterator[Matching]:
-        """The share of couples in each pair of a distinct man and a distinct woman."""
-        return (Matching(solution.matching[None, None]) for solution in self._solutions(MATCHING))
+    def map_matchings(self, function: Callable[[Matching], ResultT]) -> list[ResultT]:
+        """A matching is the share of couples in each pair of a distinct man and woman."""
+        return self._solve(lambda _, shares: function(Matching(shares[None, None])))
 
     def outcomes(
         self, names: list[str] | None, by: By | None, beside: Sequence[Self] = ()
     ) -> xr.Dataset:
         names = _choose(names, by)
         grouping = None if by is None else Grouping(self, by)
-        found: Variables = {}
+        by_pair = [name for name in names if name in _BY_PAIR]
+        found = self._by_pair(by_pair, grouping) if by_pair else {}
         if "correlation" in names:
             found["correlation"] = MATRIX, self.correlation
         if "sorting_surplus" in names:
             found["sorting_surplus"] = (), np.sum(self.affinity * self.covariance, axis=(1, 2))
-        if by_pair := [name for name in names if name in _BY_PAIR]:
-            found |= self._by_pair(by_pair, grouping)
         people = {
             name: (dim, table[name].to_numpy())
             for dim, table in self.attributes.items()
@@ -172,20 +192,25 @@ class SolvedAffinity(SolvedDraws):
     def _by_pair(self, names: Sequence[str], grouping: Grouping | None) -> Variables:
         pair = ("man", "woman")
         x, y = (side.fitted.standardise(side.after) for side in (self.men, self.women))
-        shape: tuple[int, ...] = (len(x), len(y))
-        if grouping:
-            shape = tuple(grouping.members[dim].shape[1] for dim in grouping.dims(pair))
+        shape = grouping.shape(pair) if grouping else (len(x), len(y))
         check_size(8 * len(names) * self.count * float(np.prod(shape)))
         found = {name: np.empty((self.count, *shape)) for name in names}
-        for k, solution in enumerate(self._solutions(MATCHING)):
-            shares = solution.matching
+
+        def fill(k: int, shares: np.ndarray) -> None:
             if "couples" in found:
                 table = grouping.total(shares, pair) if grouping else shares
                 found["couples"][k] = table * self.model.couples.total
             if "surplus" in found:
                 surplus = x @ self.affinity[k] @ y.T
                 found["surplus"][k] = grouping.mean(surplus, shares, pair) if grouping else surplus
+
+        self._solve(fill)
         return {name: (grouping.dims(pair) if grouping else pair, v) for name, v in found.items()}
+
+    def count_outcomes(self, names: list[str] | None, beside: Sequence[Self]) -> int:
+        pairs = len(self.men.after) * len(self.women.after)
+        sizes = {"correlation": len(self.model.men) * len(self.model.women), "sorting_surplus": 1}
+        return self.count * sum(sizes.get(name, pairs) for name in _choose(names, None))
 
     def check_outcomes(self, names: list[str] | None, by: By, beside: Sequence[Self]) -> None:
         _choose(names, by)
@@ -197,7 +222,7 @@ class SolvedAffinity(SolvedDraws):
         # The cross-derivative of x'Ay is the same everywhere.
         figures = {"endogamy": self.affinity[:, k, j, None] / men.sd[k] / women.sd[j]}
         if alike is not None:
-            parts = [protocol.homogamy(matching.couples, alike) for matching in self.matchings()]
+            parts = self.map_matchings(lambda matching: protocol.homogamy(matching.couples, alike))
             figures |= protocol.concatenate(parts)
         figures["correlation"] = self.correlation[:, k, j, None]
         return self.by_market(figures).assign_attrs(notes="")

@@ -1,6 +1,6 @@
 """One side's people in an affinity model, as sampled or as a scenario changes them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
@@ -58,12 +58,15 @@ class People:
             return repeat(np.ones(self.by_batch.shape[0]), count)
         return self.sample.bootstrap(count)
 
-    def drawn_shares(self, count: int) -> Iterator[np.ndarray]:
-        """`shares` at each draw."""
-        by_person = sparse.csr_array(self.by_batch.T)
-        for weights in self._weights(count):
-            totals = by_person @ weights
-            yield totals / totals.sum()
+    def drawn_shares(self, count: int) -> Callable[[int], np.ndarray]:
+        """What gives `shares` at a draw, from its number."""
+        by_person, weights = sparse.csr_array(self.by_batch.T), list(self._weights(count))
+
+        def at(draw: int) -> np.ndarray:
+            totals = by_person @ weights[draw]
+            return totals / totals.sum()
+
+        return at
 
     def covariances(self, count: int) -> np.ndarray:
         """That of the whitened attributes at each draw."""

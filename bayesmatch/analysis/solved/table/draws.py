@@ -1,7 +1,8 @@
 """A table's markets at each draw, as estimated or under a scenario."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -10,12 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesmatch.analysis.grouping import By, Grouping, check_size
-from bayesmatch.analysis.solved.protocol import Figures, Matching, SolvedDraws, Variables
+from bayesmatch.analysis.solved.protocol import Figures, Matching, ResultT, SolvedDraws
 from bayesmatch.analysis.solved.scenario import Populations, Scenario, describe
 from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.analysis.solved.table.gains import measure_gains
-from bayesmatch.analysis.solved.table.outcomes import OUTCOMES, WEIGHTS, choose, group
+from bayesmatch.analysis.solved.table.outcomes import OUTCOMES, choose, compute
 from bayesmatch.analysis.solved.table.people import locate, people, with_types
+from bayesmatch.analysis.solved.table.remembered import Remembered, baselines_of, digest
 from bayesmatch.analysis.solved.table.scenario import CHANGES, assumptions, read_change
 from bayesmatch.analysis.solved.table.sorting import sorting_of_types
 from bayesmatch.data.market import Market
@@ -24,7 +26,9 @@ from bayesmatch.economics.logit import Logit
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.models.fit import in_chunks
 from bayesmatch.models.table.model import Inputs, Model
+from bayesmatch.native.cores import on_cores
 from bayesmatch.solver.problem import check_families
+from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.grid import DIMS, Grid
 
 
@@ -36,7 +40,7 @@ class SolvedTable(SolvedDraws):
     ----------
     market : Market
         The model's own, or one with more types.
-    change : callable
+    change : callable, optional
         Turns the estimated inputs of the equilibrium into the scenario's.
     populations : Market or label, optional
         Whose people take the place of each market's own.
@@ -48,7 +52,7 @@ class SolvedTable(SolvedDraws):
     market: Market
     frontier: Frontier
     heterogeneity: Tastes
-    change: Callable[[Inputs], Inputs] = field(default=dict)
+    change: Callable[[Inputs], Inputs] | None = None
     populations: Populations = None
     lender: "SolvedTable | None" = None
 
@@ -62,20 +66,26 @@ class SolvedTable(SolvedDraws):
         source = self.lender or self
         return people(source.draws, source.model.market, self.market, self.populations)
 
-    def inputs(self) -> Iterator[tuple[slice, Inputs]]:
-        """The inputs of the equilibrium, a few draws at a time, with the place of those draws."""
+    def _inputs(self, part: slice, draws: Draws, everyone: Inputs) -> Inputs:
         other = None if self.market is self.model.market else self.market
-        for part, draws in in_chunks(self.model, self.draws):
-            margins = {side: values[part] for side, values in self._people.items()}
-            yield part, self.change(self.model.inputs(draws, other, margins))
+        margins = {side: values[part] for side, values in everyone.items()}
+        estimated = self.model.inputs(draws, other, margins)
+        return self.change(estimated) if self.change else estimated
 
-    def equilibria(self) -> Iterator[tuple[slice, Equilibria]]:
-        """The solution for each of `inputs`."""
-        for part, inputs in self.inputs():
-            yield (
-                part,
-                Equilibria(self.model, inputs, self.frontier, self.heterogeneity, self.market),
-            )
+    def map_inputs(self, function: Callable[[slice, Inputs], ResultT]) -> Iterator[ResultT]:
+        """A function of the place of a few draws and their inputs, in order, run on every core."""
+        everyone, chunks = self._people, list(in_chunks(self.model, self.draws))
+        label = "Solving the scenario" if self.change else "Solving each draw"
+        return on_cores(
+            lambda chunk: function(chunk[0], self._inputs(*chunk, everyone)), chunks, label
+        )
+
+    def map_equilibria(self, function: Callable[[slice, Equilibria], ResultT]) -> Iterator[ResultT]:
+        """`map_inputs` for a function of their solution."""
+        setting = self.frontier, self.heterogeneity, self.market
+        return self.map_inputs(
+            lambda part, inputs: function(part, Equilibria(self.model, inputs, *setting))
+        )
 
     @property
     def data(self) -> Market:
@@ -135,52 +145,78 @@ class SolvedTable(SolvedDraws):
             changes["populations"] = "another market's"
         return describe(changes), assumptions(scenario, self.model)
 
-    def matchings(self) -> Iterator[Matching]:
-        for _, equilibria in self.equilibria():
+    def map_matchings(self, function: Callable[[Matching], ResultT]) -> list[ResultT]:
+        def of(_: slice, equilibria: Equilibria) -> ResultT:
             found = equilibria.matching
-            if self.has_singles:
-                singles = found.single_men, found.single_women
-                yield Matching(found.couples, singles, partial(measure_gains, equilibria))
-            else:
-                yield Matching(found.couples)
+            if not self.has_singles:
+                return function(Matching(found.couples))
+            singles = found.single_men, found.single_women
+            return function(Matching(found.couples, singles, partial(measure_gains, equilibria)))
+
+        return list(self.map_equilibria(of))
 
     def outcomes(
         self, names: list[str] | None, by: By | None, beside: Sequence[Self] = ()
     ) -> xr.Dataset:
         names, reasons = choose(names, self.model, [one.frontier for one in beside or [self]])
         grouping = None if by is None else Grouping(self.market, by)
-        lengths = dict(zip(DIMS, self.market.shape, strict=True))
-        needed = list(dict.fromkeys([*names, *(WEIGHTS if grouping else ())]))
-        variables: Variables = {}
-        for part, equilibria in self.equilibria():
-            with np.errstate(invalid="ignore", divide="ignore"):
-                found = {
-                    name: np.broadcast_to(
-                        OUTCOMES[name].compute(equilibria),
-                        (part.stop - part.start, *(lengths[dim] for dim in OUTCOMES[name].dims)),
-                    )
-                    for name in needed
-                }
-            found = group(found, grouping) if grouping else found
-            if not variables:
-                check_size(self.count * sum(found[name][0].size for name in names) * 8)
-                for name in names:
-                    dims = OUTCOMES[name].dims
-                    empty = np.empty((self.count, *found[name].shape[1:]))
-                    variables[name] = (grouping.dims(dims) if grouping else dims, empty)
-            for name, (_, values) in variables.items():
-                values[part] = found[name]
+        figures = self._figures(names, grouping, with_totals=bool(beside))
+        dims = {name: OUTCOMES[name].dims for name in names}
+        variables = {k: (grouping.dims(v) if grouping else v, figures[k]) for k, v in dims.items()}
         dataset = self.dataset(variables, (grouping or self.market).coords)
         lines = [f"{name}: {reason}." for name, reason in reasons.items()]
         return dataset.assign_attrs(not_identified="\n".join(lines))
 
+    @cached_property
+    def _remembered(self) -> tuple[Remembered, Hashable]:
+        """Where grouped outcomes are kept, and what tells these draws from others there."""
+        if self.change is None and self.market is self.model.market:
+            return baselines_of(self.model), digest(self.draws)
+        return Remembered(), None
+
+    def _figures(self, names: list[str], grouping: Grouping | None, with_totals: bool) -> Figures:
+        """The outcomes. A counterfactual prints totals, so those by type can leave them ready."""
+        if grouping is None and not with_totals:
+            return self._solve(names, [None])[0]
+        (remembered, draws), groups = self._remembered, grouping or Grouping(self.market, ())
+        known = remembered.recall((draws, groups.key), names)
+        if known is not None:
+            return known if grouping else self._solve(names, [None])[0]
+        found = self._solve(names, [groups] if grouping else [None, groups])
+        remembered.keep((draws, groups.key), found[-1])
+        return found[0]
+
+    def _solve(self, names: list[str], groupings: Sequence[Grouping | None]) -> list[Figures]:
+        """The outcomes under each grouping, from one solution of each draw."""
+        found = []
+        for grouping in groupings:
+            shapes = {name: self._shape(name, grouping) for name in names}
+            check_size(8 * sum(map(math.prod, shapes.values())))
+            found.append({name: np.empty(shape) for name, shape in shapes.items()})
+
+        def fill(part: slice, equilibria: Equilibria) -> None:
+            for figures, grouping in zip(found, groupings, strict=True):
+                for name, values in compute(names, equilibria, grouping).items():
+                    figures[name][part] = values
+
+        list(self.map_equilibria(fill))
+        return found
+
+    def _shape(self, name: str, grouping: Grouping | None) -> tuple[int, ...]:
+        dims, lengths = OUTCOMES[name].dims, dict(zip(DIMS, self.market.shape, strict=True))
+        return (self.count, *(grouping.shape(dims) if grouping else (lengths[d] for d in dims)))
+
+    def count_outcomes(self, names: list[str] | None, beside: Sequence[Self]) -> int:
+        names, _ = choose(names, self.model, [one.frontier for one in beside])
+        return sum(math.prod(self._shape(name, None)) for name in names)
+
     def check_outcomes(self, names: list[str] | None, by: By, beside: Sequence[Self]) -> None:
         choose(names, self.model, [one.frontier for one in beside])
         Grouping(self.market, by)
-        next(self.inputs())
+        self._inputs(*next(in_chunks(self.model, self.draws)), self._people)
 
     def sorting(self, columns: tuple[str, str], alike: np.ndarray | None) -> xr.Dataset:
-        return sorting_of_types(self, (found for _, found in self.equilibria()), columns, alike)
+        return sorting_of_types(self, self.map_equilibria, columns, alike)
 
     def by_market(self, figures: Figures) -> xr.Dataset:
         coords = {name: pair for name, pair in self.market.coords.items() if pair[0] == "market"}

@@ -48,15 +48,6 @@ def _needs_tu(model: Model, frontier: Frontier) -> str | None:
     return _needs_singles(model, frontier) if frontier.transferable else reason
 
 
-def _share(equilibria: Equilibria, side: int) -> np.ndarray:
-    """The mean over a type's marriages of u / (u + v), as in Galichon and Salanié (2022)."""
-    men, women = equilibria.expected_utilities
-    gains = (np.nan_to_num(men)[..., None], np.nan_to_num(women)[..., None, :])
-    couples = equilibria.matching.couples
-    per_gain = couples / (gains[0] + gains[1] + 1e-300)
-    return (men, women)[side] * per_gain.sum(axis=-1 - side) / couples.sum(axis=-1 - side)
-
-
 def _welfare(equilibria: Equilibria) -> np.ndarray:
     men, women = equilibria.expected_utilities
     return np.nansum(equilibria.men * men, axis=-1) + np.nansum(equilibria.women * women, axis=-1)
@@ -64,7 +55,7 @@ def _welfare(equilibria: Equilibria) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Outcome:
-    """One quantity. `weight` names those whose sum weighs its means; with none, it adds up."""
+    """One quantity. `weight` names the people who weigh its means; with none, it adds up."""
 
     dims: tuple[str, ...]
     compute: Callable[[Equilibria], np.ndarray]
@@ -79,14 +70,14 @@ OUTCOMES = {
     "women": Outcome(_WOMAN, lambda e: e.women, None, _needs_nothing),
     "single_men": Outcome(_MAN, lambda e: e.matching.single_men),
     "single_women": Outcome(_WOMAN, lambda e: e.matching.single_women),
-    "marriage_rate_men": Outcome(_MAN, lambda e: e.matching.couples.sum(-1) / e.men, "men"),
-    "marriage_rate_women": Outcome(_WOMAN, lambda e: e.matching.couples.sum(-2) / e.women, "women"),
+    "marriage_rate_men": Outcome(_MAN, lambda e: e.married[0] / e.men, "men"),
+    "marriage_rate_women": Outcome(_WOMAN, lambda e: e.married[1] / e.women, "women"),
     "utility_men": Outcome(_MAN, lambda e: e.expected_utilities[0], "men"),
     "utility_women": Outcome(_WOMAN, lambda e: e.expected_utilities[1], "women"),
     "systematic_utility_men": Outcome(_CELL, lambda e: e.systematic_utilities[0], "couples"),
     "systematic_utility_women": Outcome(_CELL, lambda e: e.systematic_utilities[1], "couples"),
-    "surplus_share_men": Outcome(_MAN, lambda e: _share(e, 0), "husbands"),
-    "surplus_share_women": Outcome(_WOMAN, lambda e: _share(e, 1), "wives"),
+    "surplus_share_men": Outcome(_MAN, lambda e: e.surplus_shares[0], "husbands"),
+    "surplus_share_women": Outcome(_WOMAN, lambda e: e.surplus_shares[1], "wives"),
     "affinity_men": Outcome(_CELL, lambda e: (e.surplus + e.gap) / 2, "couples", _needs_gap),
     "affinity_women": Outcome(_CELL, lambda e: (e.surplus - e.gap) / 2, "couples", _needs_gap),
     "transfer_to_men": Outcome(
@@ -103,8 +94,14 @@ OUTCOMES = {
     ),
     "welfare": Outcome(("market",), _welfare, None, _needs_tu),
 }
-WEIGHTS = ("couples", "men", "women")
-"""The outcomes that `group` needs."""
+_SUMMED_TOGETHER = ("surplus", "systematic_utility_men", "systematic_utility_women")
+_WEIGHTS: dict[str, Callable[[Equilibria], np.ndarray]] = {
+    "couples": lambda e: e.matching.couples,
+    "men": lambda e: e.men,
+    "women": lambda e: e.women,
+    "husbands": lambda e: e.married[0],
+    "wives": lambda e: e.married[1],
+}
 
 
 def choose(
@@ -125,14 +122,33 @@ def choose(
     return names, reasons
 
 
-def group(figures: Figures, grouping: Grouping) -> Figures:
-    """Outcomes, which include the couples and the people, by group."""
-    couples, grouped = figures["couples"], {}
-    weights = {**figures, "husbands": couples.sum(axis=-1), "wives": couples.sum(axis=-2)}
-    for name, values in figures.items():
-        outcome = OUTCOMES[name]
+def compute(names: Sequence[str], equilibria: Equilibria, grouping: Grouping | None) -> Figures:
+    """Outcomes by group, or else by type in shapes that broadcast to their dimensions."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if grouping is None:
+            return {name: OUTCOMES[name].compute(equilibria) for name in names}
+        return _by_group(names, equilibria, grouping)
+
+
+def _by_group(names: Sequence[str], equilibria: Equilibria, grouping: Grouping) -> Figures:
+    sums: Figures = {}
+    if set(names).intersection(_SUMMED_TOGETHER):
+        together = equilibria.sum_over_men(grouping.members["man"].argmax(axis=1))
+        if together is not None:
+            sums = dict(zip(_SUMMED_TOGETHER, grouping.total(together, _CELL, "man"), strict=True))
+
+    def total(name: str, of: Callable[[Equilibria], np.ndarray], dims: Sequence[str]) -> np.ndarray:
+        if name not in sums:
+            sums[name] = grouping.total(of(equilibria), dims)
+        return sums[name]
+
+    def grouped(name: str, outcome: Outcome) -> np.ndarray:
         if outcome.weight is None:
-            grouped[name] = grouping.total(values, outcome.dims)
-        else:
-            grouped[name] = grouping.mean(values, weights[outcome.weight], outcome.dims)
-    return grouped
+            return total(name, outcome.compute, outcome.dims)
+        weigh = _WEIGHTS[outcome.weight]
+        if name not in sums:
+            values = outcome.compute(equilibria)
+            sums[name] = grouping.weighted_total(values, weigh(equilibria), outcome.dims)
+        return sums[name] / total(outcome.weight, weigh, outcome.dims)
+
+    return {name: grouped(name, OUTCOMES[name]) for name in names}

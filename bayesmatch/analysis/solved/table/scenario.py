@@ -107,7 +107,7 @@ def _array(value: object, market: Market, parameter: Parameter, name: str) -> np
     neutral = {"scale": 1, "shift": 0, "forbid": 0}.get(name.partition("_")[0])
     if isinstance(value, str) and np.all(found == neutral):
         warn(f"{name} is {value!r}, which changes nothing for any type. Check its values.")
-    return found
+    return found.copy()  # a counterfactual may solve again after the caller has edited an array
 
 
 def _replacements(scenario: Scenario, market: Market) -> Inputs:

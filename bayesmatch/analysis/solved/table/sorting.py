@@ -1,13 +1,19 @@
 """Endogamy, homogamy and correlation among a table's types."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmatch.analysis.solved.protocol import SolvedDraws, Variables, concatenate, homogamy
+from bayesmatch.analysis.solved.protocol import (
+    Figures,
+    SolvedDraws,
+    Variables,
+    concatenate,
+    homogamy,
+)
 from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.data.rows import group
 
@@ -49,10 +55,15 @@ class _Levels:
         """Ones that put each step with its lower level: (steps, levels but the last)."""
         return np.eye(len(self.labels) - 1)[self.level[self.lower]]
 
+    @property
+    def slopes(self) -> np.ndarray:
+        """`members` over the length of each step."""
+        return self.members / (self.scores[self.upper] - self.scores[self.lower])[:, None]
+
 
 def sorting_of_types(
     solved: SolvedDraws,
-    chunks: Iterable[Equilibria],
+    map_equilibria: Callable[[Callable[[slice, Equilibria], Figures]], Iterable[Figures]],
     columns: tuple[str, str],
     alike: np.ndarray | None,
 ) -> xr.Dataset:
@@ -65,20 +76,22 @@ def sorting_of_types(
         note = "No endogamy or correlation: the categories have no order. Read with order=."
     elif not stepped:
         note = "No endogamy: no two types differ in this attribute alone."
-    parts, local = [], []
-    for equilibria in chunks:
+
+    def measure(_: slice, equilibria: Equilibria) -> Figures:
         couples, part = equilibria.matching.couples, {}
         if stepped:
-            part["endogamy"], by_level = _endogamy(equilibria.surplus, couples, men, women)
-            local.append(by_level)
+            part["endogamy"], part["local"] = _endogamy(equilibria.surplus, couples, men, women)
         if alike is not None:
             part |= homogamy(couples, alike)
         if ordered:
-            part["correlation"] = _correlation(couples, men.scores, women.scores)
-        parts.append(part)
-    dataset = solved.by_market(concatenate(parts))
-    if local:
-        variables: Variables = {"local_endogamy": (("market", *columns), np.concatenate(local))}
+            part["correlation"] = _correlation(equilibria, men.scores, women.scores)
+        return part
+
+    figures = concatenate(list(map_equilibria(measure)))
+    local = figures.pop("local", None)
+    dataset = solved.by_market(figures)
+    if local is not None:
+        variables: Variables = {"local_endogamy": (("market", *columns), local)}
         levels = {columns[0]: men.labels[:-1], columns[1]: women.labels[:-1]}
         dataset.update(solved.dataset(variables, levels))
     return dataset.assign_attrs(notes=note)
@@ -86,22 +99,21 @@ def sorting_of_types(
 
 def _endogamy(surplus: np.ndarray, couples: np.ndarray, men: _Levels, women: _Levels) -> tuple:
     """The mean and the local values. A step to or from a forbidden pair has no weight."""
-    surplus = np.broadcast_to(surplus, couples.shape)
-    rise = surplus[..., men.upper, :] - surplus[..., men.lower, :]
-    steps = [side.scores[side.upper] - side.scores[side.lower] for side in (men, women)]
-    cross = (rise[..., women.upper] - rise[..., women.lower]) / np.outer(*steps)
-    weights = np.where(np.isfinite(cross), couples[..., men.lower, :][..., women.lower], 0.0)
-    total, weight = (
-        men.members.T @ values @ women.members
-        for values in (np.where(weights > 0, weights * cross, 0.0), weights)
-    )
+    surplus = np.broadcast_to(surplus, (*surplus.shape[:-2], *couples.shape[-2:]))
+    rise = surplus.take(men.upper, -2) - surplus.take(men.lower, -2)
+    cross = rise.take(women.upper, -1) - rise.take(women.lower, -1)
+    weights = couples.take(men.lower, -2).take(women.lower, -1)
+    if not (finite := np.isfinite(cross)).all():
+        cross, weights = np.where(finite, cross, 0.0), np.where(finite, weights, 0.0)
+    total = men.slopes.T @ (weights * cross) @ women.slopes
+    weight = men.members.T @ weights @ women.members
     return total.sum(axis=(-2, -1)) / weight.sum(axis=(-2, -1)), total / weight
 
 
-def _correlation(couples: np.ndarray, his: np.ndarray, hers: np.ndarray) -> np.ndarray:
-    shares = couples / couples.sum(axis=(-2, -1), keepdims=True)
-    standardised = []
-    for margin, scores in ((shares.sum(axis=-1), his), (shares.sum(axis=-2), hers)):
-        centred = scores - (margin @ scores)[..., None]
-        standardised.append(centred / np.sqrt(np.sum(margin * centred**2, axis=-1, keepdims=True)))
-    return np.einsum("...x,...xy,...y->...", standardised[0], shares, standardised[1])
+def _correlation(equilibria: Equilibria, his: np.ndarray, hers: np.ndarray) -> np.ndarray:
+    total, standardised = equilibria.married[0].sum(axis=-1, keepdims=True), []
+    for married, scores in zip(equilibria.married, (his, hers), strict=True):
+        centred = scores - (married / total @ scores)[..., None]
+        standardised.append(centred / np.sqrt(np.vecdot(married, centred**2))[..., None])
+    by_man = equilibria.matching.couples @ standardised[1][..., None]
+    return np.vecdot(standardised[0], by_man[..., 0])
