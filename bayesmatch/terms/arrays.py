@@ -4,6 +4,7 @@ A model is written once against an object called `xp`. With `Arrays` it is evalu
 at a time, along leading axes. With `tensors.Tensors` it becomes the graph of one draw.
 """
 
+import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import TypeAlias
@@ -68,3 +69,20 @@ def shape_of(value: Array) -> tuple[int, ...]:
 def total(parts: Sequence[Array]) -> Array:
     """The sum of one or more arrays, without the zero that `sum` would add to a graph."""
     return sum(parts[1:], parts[0])
+
+
+def sum_to(cells: Array, shape: tuple[int, ...]) -> Array:
+    """Totals along those of the last three axes that have length one in `shape`."""
+    found = shape_of(cells)
+    axes = tuple(axis for axis in (-3, -2, -1) if shape[axis] == 1 and found[axis] != 1)
+    return cells.sum(axis=axes, keepdims=True) if axes else cells
+
+
+def smallest_first(parts: Sequence[Array]) -> Array:
+    """The sum of values over cells, in the order that passes over the fewest."""
+    return total(sorted(parts, key=lambda part: math.prod(shape_of(part)[-3:])))
+
+
+def broadcast(xp: Arrays, cells: Array, shape: tuple[int, ...]) -> Array:
+    """Values whose last three axes have this shape, even one along which they do not vary."""
+    return cells if shape_of(cells)[-3:] == shape else cells + xp.data(np.zeros(shape))

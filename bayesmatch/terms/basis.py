@@ -1,41 +1,44 @@
 """The columns of a linear formula, and whether any of them is redundant."""
 
 import ast
+import math
 import threading
 import warnings
 from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelMatrix, ModelSpec, transforms
+from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
+from scipy import linalg
 
 from bayesmatch import expressions
 from bayesmatch.errors import SpecificationError, warn
-from bayesmatch.expressions.evaluation import Evaluator, Value, as_value
-from bayesmatch.expressions.labels import Labels, read_column
-from bayesmatch.expressions.syntax import LISTS, function_name, is_whole
+from bayesmatch.expressions.syntax import function_name
+from bayesmatch.terms.columns import SMALL, Columns, Lookup, classify
+from bayesmatch.terms.factors import TRANSFORMS, FactorEvaluator
 from bayesmatch.terms.formulas import lost_arithmetic, parse_terms
-from bayesmatch.terms.grid import Grid
+from bayesmatch.terms.grid import DIMS, Grid
+from bayesmatch.terms.limits import check_coefficients, check_entries
+from bayesmatch.terms.triangular import ROUNDING, Conditioned, condition
 
-TRANSFORMS = {name: transforms.TRANSFORMS[name] for name in ("bs", "center", "cr", "poly", "scale")}
-"""The functions that turn a vector of numbers into columns: a vector, a matrix, or a dict of them.
-
-Each is called as ``f(numbers, *options, _state=state)``. It keeps what it learns from the types,
-such as a mean or knots, in the dict `state`, and reuses that for the types of a scenario.
-"""
 _WARNINGS = threading.Lock()  # the filters of warnings belong to the whole process
 
 
 class Basis:
     """The columns of a linear formula. Transforms such as `poly` are frozen when it is made.
 
+    Each term is evaluated only where the attributes that it uses differ. The result is that of
+    evaluating the formula on all of ``grid.frame(self.dims)``.
+
     Attributes
     ----------
-    matrix : ndarray
-        A row for each row of ``grid.frame(self.dims)``.
+    columns : Columns
+        Over ``grid.shape(self.dims)``.
     names, terms : list
         Each column's name, and the formulaic term that it belongs to.
     column_dims : list of set
@@ -47,44 +50,137 @@ class Basis:
         terms = parse_terms(formula)
         functions = (*expressions.FUNCTIONS, "C", "I", *TRANSFORMS)
         self._trees = {
-            factor.expr: expressions.parse(factor.metadata["text"], grid.all_columns, functions)
-            for term in terms
-            for factor in term.factors
-            if factor.eval_method != Factor.EvalMethod.LITERAL
+            name: expressions.parse(text, grid.all_columns, functions)
+            for name, text in {
+                factor.expr: factor.metadata["text"]
+                for term in terms
+                for factor in term.factors
+                if factor.eval_method != Factor.EvalMethod.LITERAL
+            }.items()
         }
         factor_dims = {name: grid.dims_of(tree, formula) for name, tree in self._trees.items()}
+        self._attributes = {
+            name: expressions.columns_used(tree, grid.all_columns)
+            for name, tree in self._trees.items()
+        }
         self.dims: set[str] = set().union(*factor_dims.values())
         self._states: dict[str, dict[str, Any]] = defaultdict(dict)
-        matrix = self._materialise(ModelSpec(formula=Formula(terms), na_action="ignore"), grid)
-        self._spec = matrix.model_spec
+        self._spec = self._learn(terms, grid)
         self.names: list[str] = list(self._spec.column_names)
-        self.terms: list[Term] = [
-            term for term, columns in self._spec.term_indices.items() for _ in columns
-        ]
+        check_coefficients(len(self.names), f"{formula!r} has")
+        self._places = self._spec.term_indices
+        self.terms: list[Term] = [term for term, columns in self._places.items() for _ in columns]
         self.column_dims: list[set[str]] = [
             set().union(*(factor_dims.get(factor.expr, ()) for factor in term.factors))
             for term in self.terms
         ]
-        self.matrix = self._finite(matrix, grid)
+        self.columns = self.on(grid)
         for message in lost_arithmetic(formula, self._is_numeric):
             warn(message)
 
-    def on(self, grid: Grid) -> np.ndarray:
+    @property
+    def matrix(self) -> np.ndarray:
+        """The whole matrix, with a row for each row of ``grid.frame(self.dims)``."""
+        return self.columns.toarray().reshape(self.columns.cells, len(self.names))
+
+    def on(self, grid: Grid) -> Columns:
         """The same columns for other types."""
-        return self._finite(self._materialise(self._spec, grid), grid)
+        shape, count = grid.shape(self.dims), len(self.names)
+        is_small = math.prod(shape) * count <= SMALL
+        groups: dict[frozenset[str], list[Term]] = defaultdict(list)
+        for term, places in self._places.items():
+            if places:
+                groups[self._used(self._places if is_small else [term])].append(term)
+        classes = {used: _classes(grid, used) for used in groups}
+        sizes = {
+            term: len(self._places[term]) * math.prod(len(first) for _, first in classes[used])
+            for used, terms in groups.items()
+            for term in terms
+        }
+        check_entries(
+            sum(sizes.values()),
+            f"The columns of {self.formula!r}",
+            f"Most are in {max(sizes, key=sizes.__getitem__, default='')}, which has a number for "
+            "each of its columns at each combination of the attributes that it uses. Give it fewer "
+            "columns, use smooth(), or merge types.",
+        )
+        lookups = [self._lookup(grid, terms, classes[used]) for used, terms in groups.items()]
+        self._check_finite(lookups, grid)
+        return Columns(shape, count, lookups).plus()
+
+    def _used(self, terms: Iterable[Term]) -> frozenset[str]:
+        return frozenset().union(*(self._attributes[name] for name in self._factors(terms)))
+
+    def _factors(self, terms: Iterable[Term]) -> list[str]:
+        names = dict.fromkeys(factor.expr for term in terms for factor in term.factors)
+        return [name for name in names if name in self._trees]
 
     def _is_numeric(self, factor: Factor) -> bool:
         kind, _ = self._spec.encoder_state.get(factor.expr, (None, None))
         return kind == Factor.Kind.NUMERICAL
 
-    def _materialise(self, spec: ModelSpec, grid: Grid) -> ModelMatrix:
-        frame = grid.frame(self.dims)
+    def _learn(self, terms: list[Term], grid: Grid) -> ModelSpec:
+        """The transforms' states and the categories, and from those the columns' names."""
+        cells, encoders, widths = math.prod(grid.shape(self.dims)), {}, {}
+        for name, tree in self._trees.items():
+            used = self._attributes[name]
+            if any(
+                isinstance(n, ast.Call) and function_name(n) in TRANSFORMS for n in ast.walk(tree)
+            ):
+                types = [np.arange(n) for n in grid.shape({grid.all_columns[k] for k in used})]
+            else:
+                types = [first for _, first in _classes(grid, used)]
+            frame = grid.crossed(types, used)
+            evaluator = FactorEvaluator(self.formula, frame, self._states, cells // len(frame))
+            with self._explaining():
+                value = evaluator.factor(tree)
+                categories = _categories(value)
+            if categories is None:
+                width = len(value) if isinstance(value, dict) else np.size(value) // len(frame)
+                widths[name] = (width - isinstance(value, dict), width)
+            else:
+                encoders[name] = (Factor.Kind.CATEGORICAL, {"categories": categories})
+                widths[name] = (
+                    (1, 1) if _has_contrasts(tree) else (len(categories) - 1, len(categories))
+                )
+        self._check_widths(terms, widths)
+        spec = ModelSpec(formula=Formula(terms), na_action="ignore", encoder_state=encoders)
+        return self._materialise(spec, terms, grid, [np.arange(1)] * 3).model_spec
+
+    def _check_widths(self, terms: list[Term], widths: dict[str, tuple[int, int]]) -> None:
+        """Each factor gives its fewest columns where other terms give the rest, up to its most."""
+        fewest = 0
+        for term in terms:
+            factors = [widths[name] for name in self._factors([term])]
+            fewest += math.prod(least for least, _ in factors)
+            spanned = math.prod(most for _, most in factors)
+            check_coefficients(spanned, f"In {self.formula!r:.200}, the term {term} needs")
+        check_coefficients(fewest, f"{self.formula!r:.200} has at least")
+
+    def _lookup(
+        self, grid: Grid, terms: list[Term], classes: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> Lookup:
+        types = [first for _, first in classes]
+        spec = self._spec.subset(terms)
+        values = np.ascontiguousarray(self._materialise(spec, terms, grid, types), dtype=float)
+        places = np.concatenate([self._places[term] for term in spec.formula])
+        return Lookup(values.reshape(*map(len, types), -1), places, classes[1][0], classes[2][0])
+
+    def _materialise(
+        self, spec: ModelSpec, terms: list[Term], grid: Grid, types: Sequence[np.ndarray]
+    ) -> ModelMatrix:
+        frame = grid.crossed(types, self._used(terms))
         evaluator = FactorEvaluator(self.formula, frame, self._states)
+        with self._explaining():
+            factors = {name: evaluator.factor(self._trees[name]) for name in self._factors(terms)}
+            return spec.get_model_matrix(frame[[]], context=factors)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
         try:
             with _WARNINGS, np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                factors = {name: evaluator.factor(tree) for name, tree in self._trees.items()}
-                return spec.get_model_matrix(frame[[]], context=factors)
+                yield
         except SpecificationError:
             raise
         except (
@@ -100,121 +196,86 @@ class Basis:
                 "> have one order, and that every category was among those of the fit."
             ) from None
 
-    def _finite(self, matrix: ModelMatrix, grid: Grid) -> np.ndarray:
-        values = np.asarray(matrix, dtype=float)
-        if np.isfinite(values).all():
-            return values
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        place = grid.frame(self.dims).iloc[row]
-        where = [f"{k} = {v}" for k, v in place.items() if grid.all_columns[k] in self.dims]
-        raise SpecificationError(
-            f"The term {self.names[column]} is {values[row, column]} where "
-            f"{', '.join(where) or 'it is evaluated'}. Avoid logs of zero, division by zero, "
-            "numbers that are too large, and a polynomial whose degree is not below the number of "
-            "distinct values."
-        )
+    def _check_finite(self, lookups: list[Lookup], grid: Grid) -> None:
+        for lookup in lookups:
+            is_finite = np.isfinite(lookup.matrix)
+            if is_finite.all():
+                continue
+            row, column = np.unravel_index(is_finite.argmin(), is_finite.shape)
+            place = grid.crossed(np.argwhere(lookup.rows == row)[0][:, None], grid.all_columns)
+            where = [f"{k} = {v[0]}" for k, v in place.items() if grid.all_columns[k] in self.dims]
+            raise SpecificationError(
+                f"The term {self.names[lookup.columns[column]]} is {lookup.matrix[row, column]} "
+                f"where {', '.join(where) or 'it is evaluated'}. Avoid logs of zero, division by "
+                "zero, numbers that are too large, and a polynomial whose degree is not below the "
+                "number of distinct values."
+            )
 
 
-class FactorEvaluator(Evaluator):
-    """Expressions that may also call ``I``, ``C`` and formulaic's transforms.
-
-    Values have a row for each row of the frame and one column, so that they broadcast against a
-    transform's several. `states` holds what each transform learned at its first call.
-    """
-
-    def __init__(self, formula: str, frame: pd.DataFrame, states: dict[str, dict]) -> None:
-        super().__init__(formula, {name: read_column(frame[name], (-1, 1)) for name in frame})
-        self._frame, self._states = frame, states
-
-    def factor(self, node: ast.expr) -> Any:
-        """A factor as formulaic takes it: numbers, categories, or what a transform returns."""
-        if isinstance(node, ast.Name) and self._frame[node.id].dtype.kind not in "biuf":
-            return _categories_in_use(self._frame[node.id])
-        if isinstance(node, ast.Call) and function_name(node) not in expressions.FUNCTIONS:
-            return self._transform(node)
-        values = self._rows(self.value(node))
-        return values.astype(float) if values.dtype == bool else values
-
-    def call(self, node: ast.Call) -> Value:
-        if function_name(node) in expressions.FUNCTIONS:
-            return super().call(node)
-        if function_name(node) in ("I", "C") and node.args:
-            return self.value(node.args[0])
-        result = self._transform(node)
-        columns = list(result.values()) if isinstance(result, dict) else [np.asarray(result)]
-        return as_value(np.column_stack(columns))
-
-    def _transform(self, node: ast.Call) -> Any:
-        name = function_name(node)
-        if not node.args or (name == "I" and (node.args[1:] or node.keywords)):
-            raise TypeError(f"{ast.unparse(node)} needs one expression, as in {name}(man_age)")
-        first, *others = node.args
-        if name == "I":
-            return self.factor(first)
-        values = [self._option(argument) for argument in others]
-        options = {str(keyword.arg): self._option(keyword.value) for keyword in node.keywords}
-        if name == "C":
-            return transforms.C(self._levels(first), *values, **options)
-        numbers = self._rows(self.value(ast.UnaryOp(ast.UAdd(), first)))
-        return TRANSFORMS[name](numbers, *values, _state=self._states[ast.dump(node)], **options)
-
-    def _levels(self, node: ast.expr) -> pd.Series:
-        """The argument of ``C``, typed so that its levels read True, 2 or 2.5."""
-        if isinstance(node, ast.Call) and function_name(node) in ("I", "C") and node.args:
-            return self._levels(node.args[0])
-        if isinstance(node, ast.Name):
-            return _categories_in_use(self._frame[node.id])
-        values = self._rows(self.value(node))
-        kinds = {name: column.dtype.kind for name, column in self._frame.items()}
-        if values.dtype == float and is_whole(node, kinds) and np.all(values == values.astype(int)):
-            return pd.Series(values.astype(int))
-        return pd.Series(values)
-
-    def _option(self, node: ast.expr) -> Any:
-        """A later argument of a transform, such as a degree or a list of knots."""
-        if isinstance(node, LISTS):
-            return [self._option(item) for item in node.elts]
-        if isinstance(node, ast.Constant):
-            return node.value
-        value = self.value(node)
-        if isinstance(value, Labels) or np.ndim(value):
-            raise TypeError(f"{ast.unparse(node)} must be one number here")
-        return int(value) if is_whole(node, {}) else float(value)
-
-    def _rows(self, value: Value) -> np.ndarray | pd.Series:
-        """A vector, or a matrix if the value has several columns."""
-        array = value.values if isinstance(value, Labels) else np.asarray(value)
-        if array.ndim == 2 and array.shape[1] > 1:
-            return array
-        vector = np.broadcast_to(array.ravel(), len(self._frame)).copy()
-        return pd.Series(vector, dtype=object) if vector.dtype == object else vector
+def _classes(grid: Grid, used: Collection[str]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`classify` along each dimension, by these attributes. Markets are never merged."""
+    found = []
+    for dim in DIMS:
+        table = grid.market.attributes[dim]
+        columns = [pd.factorize(table[name])[0].tolist() for name in table if name in used]
+        keys = range(len(table)) if dim == "market" and columns else zip(*columns, strict=True)
+        classes, first = classify(keys if columns else [()])
+        found.append((classes if len(first) > 1 else classes[:1], first))
+    return found
 
 
-def _categories_in_use(column: pd.Series) -> pd.Series:
-    """A category that no type has would get a dummy that is zero everywhere."""
-    return column.cat.remove_unused_categories() if hasattr(column, "cat") else column
+def _categories(value: Any) -> list[Any] | None:
+    """Those that formulaic finds in a factor's value, or None if it holds numbers."""
+    if hasattr(value, "__formulaic_metadata__"):
+        if value.__formulaic_metadata__.kind != Factor.Kind.CATEGORICAL:
+            return None
+        value = value.__wrapped__
+    elif not isinstance(value, pd.Series) or value.dtype not in ("object", "str", "category"):
+        return None
+    return list(pd.Series(value).astype("category").cat.categories)
 
 
-def triangular_factor(columns: np.ndarray, names: list[str], formula: str) -> np.ndarray:
-    """R in columns = Q R, for orthogonal Q with a mean square of one. Names collinear terms."""
-    if redundant := dependent(columns):
-        k = redundant[0]
-        sizes = np.linalg.norm(columns[:, : k + 1], axis=0)
-        shares = np.linalg.lstsq(columns[:, :k] / sizes[:k], columns[:, k])[0]
-        others = [names[j] for j in range(k) if abs(shares[j]) > 1e-6 * sizes[k]]
-        listed = ", ".join([*others[:8], "..."] if others[8:] else others)
-        cause = f"is collinear with {listed}" if others else "is zero for every type"
-        raise SpecificationError(
-            f"In {formula!r}, the term {names[k]} {cause}, so no data could determine it. "
-            "Remove one of these terms, or use fewer than there are types."
-        )
-    return upper_factor(columns) / np.sqrt(len(columns))
+def _has_contrasts(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.Call) and (
+        len(tree.args) > 1 or any(keyword.arg == "contrasts" for keyword in tree.keywords)
+    )
 
 
-def upper_factor(rows: np.ndarray) -> np.ndarray:
-    """The upper-triangular R with a positive diagonal for which R′ R = rows′ rows."""
-    factor = np.linalg.qr(rows, mode="r")
-    return factor * np.sign(np.diag(factor))[:, None]
+def independent(
+    columns: Columns, weights: np.ndarray, names: Sequence[str], formula: str
+) -> Conditioned:
+    """`condition` for columns of which none is redundant. Names collinear terms."""
+    found = condition([columns], [weights])
+    factor = found.factor
+    sizes = np.linalg.norm(factor, axis=0)
+    redundant = np.flatnonzero(np.diag(factor) <= found.rounding * sizes)
+    if not redundant.size:
+        return found
+    k = redundant[0]
+    shares = linalg.solve_triangular(factor[:k, :k] / sizes[:k], factor[:k, k]) if k else []
+    others = [names[j] for j in range(k) if abs(shares[j]) > 1e-6 * sizes[k]]
+    listed = ", ".join([*others[:8], "..."] if others[8:] else others)
+    cause = f"is collinear with {listed}" if others else "is zero for every type"
+    raise SpecificationError(
+        f"In {formula!r}, the term {names[k]} {cause}, so no data could determine it. "
+        "Remove one of these terms, or use fewer than there are types."
+    )
+
+
+def redundant(columns: Columns, sizes: np.ndarray | None = None) -> list[int]:
+    """`dependent`, for columns that are never formed."""
+    everywhere = np.ones(columns.shape)
+    norms = np.sqrt(columns.squares(everywhere))
+    sizes = norms if sizes is None else sizes
+    is_lost = norms <= ROUNDING * sizes
+    if (kept := np.flatnonzero(~is_lost)).size:
+        found = condition([columns.select(kept)], [everywhere])
+        factor, sizes = found.factor, sizes[kept] * found.rounding / ROUNDING
+        # Up to the first that is redundant, the factor's diagonal holds the residuals.
+        if (small := np.flatnonzero(np.diag(factor) <= ROUNDING * sizes)).size:
+            rest = slice(small[0], None)
+            is_lost[kept[rest][dependent(factor[rest, rest], sizes[rest])]] = True
+    return np.flatnonzero(is_lost).tolist()
 
 
 def dependent(columns: np.ndarray, sizes: np.ndarray | None = None) -> list[int]:
@@ -225,7 +286,7 @@ def dependent(columns: np.ndarray, sizes: np.ndarray | None = None) -> list[int]
         for _ in range(2):
             column = column - (kept @ column) @ kept
         norm = np.linalg.norm(column)
-        if norm <= 1e-11 * sizes[k]:
+        if norm <= ROUNDING * sizes[k]:
             found.append(k)
         else:
             kept = np.vstack([kept, column / norm])

@@ -6,13 +6,23 @@ import numpy as np
 
 from bayesmatch.economics.family import Parameter
 from bayesmatch.errors import SpecificationError
-from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws, shape_of, total
-from bayesmatch.terms.basis import Basis, dependent
+from bayesmatch.terms.arrays import (
+    ARRAYS,
+    Array,
+    Arrays,
+    Draws,
+    broadcast,
+    shape_of,
+    smallest_first,
+)
+from bayesmatch.terms.basis import Basis, redundant
+from bayesmatch.terms.columns import Columns, Lookup
+from bayesmatch.terms.design import Regression
 from bayesmatch.terms.formulas import parse_terms, split_terms
 from bayesmatch.terms.grid import DIMS, Grid
 from bayesmatch.terms.hierarchical import ShrunkTerm
 from bayesmatch.terms.leverage import plain_leverage
-from bayesmatch.terms.linear import LinearTerms, Regression
+from bayesmatch.terms.linear import LinearTerms
 from bayesmatch.terms.predictors import Predictor, Target
 from bayesmatch.terms.priors import PriorTable
 from bayesmatch.terms.sources import Source
@@ -50,8 +60,9 @@ class FromFormula(Predictor):
                 )
         self.estimated = bool(self.linear.block.size or self.shrunk)
         self.follows_counts = any(term.follows_counts for term in self.shrunk)
-        with_constant = np.column_stack([basis.matrix, np.ones(len(basis.matrix))])
-        self.has_level = not normalised and len(basis.names) in dependent(with_constant)
+        self.has_level = not normalised and (
+            "Intercept" in basis.names or _spans_one(basis.columns)
+        )
         self.variables = dict(self.linear.variables)
         self.unknowns = dict.fromkeys(self.variables, True) | {t.name: False for t in self.shrunk}
         for term in self.shrunk:
@@ -98,7 +109,7 @@ class FromFormula(Predictor):
         if linear.leverage is not None and linear.has_defaults:
             weights = linear.leverage.shares
         else:
-            weights = plain_leverage(linear.basis.matrix, np.ones(linear.design.shared_shape))
+            weights = plain_leverage(linear.basis.columns, np.ones(linear.basis.columns.shape))
         weights = np.broadcast_to(weights, self._market.shape)
         return weights / weights.sum()
 
@@ -139,8 +150,9 @@ class FromFormula(Predictor):
             left = None if left is None else left - cells
 
         value = self._link(xp, parts)
-        is_reported = self.parameter.name in self.variables
-        return self._report(source, value, self._shape) if is_reported else value
+        if self.parameter.name not in self.variables:
+            return value
+        return self._report(source, broadcast(xp, value, self._shape), self._shape)
 
     def _build_linear(
         self, source: Source, unit: Array | None, target: Target | None, left: Array | None
@@ -162,7 +174,8 @@ class FromFormula(Predictor):
         return linear.working.times(xp, working)  # the same, with less rounding and one step fewer
 
     def _link(self, xp: Arrays, parts: list[Array]) -> Array:
-        return xp.invert_link(self.parameter.link, total(parts or [xp.data(np.zeros((1, 1, 1)))]))
+        value = smallest_first(parts or [xp.data(np.zeros((1, 1, 1)))])
+        return xp.invert_link(self.parameter.link, value)
 
     def evaluate(self, draws: Draws, grid: Grid | None = None, unit: Array | None = None) -> Array:
         parts = [term.evaluate(draws, grid) for term in self.shrunk]
@@ -174,14 +187,15 @@ class FromFormula(Predictor):
     def describe(self) -> list[tuple[str, str]]:
         name, basis = self.parameter.name, self.linear.basis
         by_term: dict[tuple[str, str], list[str]] = {}
+        term_of, own = dict(zip(basis.names, basis.terms, strict=True)), {*self.linear.own_names}
         for column, (prior, default) in self.linear.priors.items():
             constant = column == "Intercept"
-            term = column if constant else str(basis.terms[basis.names.index(column)])
+            term = column if constant else str(term_of[column])
             note = "as written"
             if default:
                 where = "types" if self.linear.leverage is None else "the cells within reach"
                 note = f"mean over {where}" if constant else "standardised"
-            if column in self.linear.own_names:
+            if column in own:
                 note += ", in each market"
             by_term.setdefault((term, f"{prior}  {note}"), []).append(column)
         terms = [term for term, _ in by_term]
@@ -191,6 +205,13 @@ class FromFormula(Predictor):
             for label in ([term] if terms.count(term) == 1 else columns)
         ]
         return rows + [(f"{name}[{t.term.text}]", f"{t.prior}  its sd") for t in self.shrunk]
+
+
+def _spans_one(columns: Columns) -> bool:
+    """Whether some combination of the columns is a constant."""
+    one = Lookup.whole(np.ones((1, 1, 1, 1)), np.array([columns.count]))
+    with_one = Columns(columns.shape, columns.count + 1, [*columns.lookups, one])
+    return columns.count in redundant(with_one)
 
 
 def _offset(xp: Arrays, target: Target | None, left: Array | None) -> Array | None:

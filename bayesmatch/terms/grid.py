@@ -5,7 +5,7 @@ on which it does not depend.
 """
 
 import ast
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,12 +60,18 @@ class Grid:
 
     def frame(self, dims: Collection[str]) -> pd.DataFrame:
         """A row for each combination along these dimensions, the last varying fastest."""
-        positions = np.indices(self.shape(dims)).reshape(3, -1)
-        columns = {}
-        for dim, position in zip(DIMS, positions, strict=True):
-            for name, column in self.market.attributes[dim].items():
-                columns[name] = column.iloc[position].reset_index(drop=True)
-        return pd.DataFrame(columns)
+        return self.crossed([np.arange(n) for n in self.shape(dims)], self.all_columns)
+
+    def crossed(self, types: Iterable[np.ndarray], names: Collection[str]) -> pd.DataFrame:
+        """Some attributes, with a row for each combination of these markets, men and women."""
+        positions = [each.ravel() for each in np.meshgrid(*types, indexing="ij")]
+        columns = {
+            name: self.market.attributes[dim][name].iloc[position].reset_index(drop=True)
+            for dim, position in zip(DIMS, positions, strict=True)
+            for name in self.market.attributes[dim]
+            if name in names
+        }
+        return pd.DataFrame(columns, pd.RangeIndex(len(positions[0])))
 
     def column(self, name: str) -> np.ndarray | Labels:
         """One attribute, as an expression sees it, along its own axis of (market, man, woman)."""
@@ -81,12 +87,12 @@ class Grid:
         return dims, [np.broadcast_to(value, len(frame)) for value in values]
 
     def present(self, dims: Collection[str]) -> np.ndarray:
-        """Whether anyone belongs to each row of `frame`."""
+        """Whether anyone belongs to each cell of an array that depends on these dimensions."""
         market = self.market
         men = market.men[:, :, None] > 0 if self.level != "woman" else True
         women = market.women[:, None, :] > 0 if self.level != "man" else True
         others = tuple(axis for axis, dim in enumerate(DIMS) if dim not in dims)
-        return np.broadcast_to(men & women, market.shape).any(axis=others).ravel()
+        return np.broadcast_to(men & women, market.shape).any(axis=others, keepdims=True)
 
     def array(self, value: Any, name: str) -> np.ndarray:
         """A number, an array over this level, or an expression in the attributes, as an array."""

@@ -13,13 +13,16 @@ import pandas as pd
 
 from bayesmatch.economics.family import SURPLUS, Parameter
 from bayesmatch.errors import SpecificationError
-from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
-from bayesmatch.terms.basis import triangular_factor, upper_factor
+from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws, smallest_first
+from bayesmatch.terms.basis import independent
+from bayesmatch.terms.columns import Columns
 from bayesmatch.terms.formulas import SpecialTerm, parse_terms, split_options
 from bayesmatch.terms.grid import DIMS, Grid
+from bayesmatch.terms.limits import check_coefficients
 from bayesmatch.terms.linear import LinearTerms
 from bayesmatch.terms.predictors import Target
 from bayesmatch.terms.priors import Prior, PriorTable
+from bayesmatch.terms.products import Product, as_products
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.surfaces import SURFACES, Surface
 from bayesmatch.terms.unknowns import Independent, Quadratic, Shrunk
@@ -38,7 +41,7 @@ class ShrunkTerm:
     name : str
         Of its coefficients in the posterior, whose dimensions are `labels`.
     shape : tuple
-        Of its values over (market, man, woman).
+        Over (market, man, woman). Its values broadcast to this.
     follows_counts : bool
         Whether each cell's own count says where its unknown lies. It does not if a coefficient of
         the cell's own can make up any value.
@@ -76,6 +79,10 @@ class ShrunkTerm:
             self.labels[f"{self.name}_{surface.axis}"] = list(surface.labels)
         markets, rows = (1, 1) if self.over_markets is None else self.over_markets.shape
         self.shape = (markets, *grid.shape(surface.dims)[1:])
+        columns = surface.columns
+        if isinstance(columns, np.ndarray):
+            columns = _products(Columns.whole(columns.reshape(1, *self.shape[1:], -1)))
+        self._products = columns
         width = math.prod(self.shape[1:]) if surface.root is None else surface.root.shape[1]
         self._unknowns = (rows, width)
         is_redundant = term.wrapper is None and linear.is_saturated
@@ -107,13 +114,14 @@ class ShrunkTerm:
             raise SpecificationError(
                 f"{self.term.text} must hold terms in the partners' attributes, or 1."
             )
-        dims = basis.dims - {"market"}
-        columns = basis.matrix[: math.prod(grid.shape(dims)), self._kept]
-        names = [basis.names[k] for k in self._kept]
-        factor = triangular_factor(columns, names, self.term.text)
+        columns, names = basis.columns.select(self._kept), [basis.names[k] for k in self._kept]
+        one_market = columns.in_markets([0])
+        shares = np.full(one_market.shape, 1 / one_market.cells)
+        factor = independent(one_market, shares, names, self.term.text).factor
         if default and linear.leverage is not None and not {*names} & {*linear.dropped}:
-            factor = upper_factor(linear.leverage.weigh(basis.matrix[:, self._kept]))
-        return Surface(dims, columns, np.linalg.inv(factor), "term", names)
+            factor = linear.leverage.factor(columns)
+        products = _products(one_market)
+        return Surface(basis.dims - {"market"}, products, np.linalg.inv(factor), "term", names)
 
     def build_sd(self, source: Source) -> Array:
         """The standard deviation, shape (..., 1)."""
@@ -134,12 +142,13 @@ class ShrunkTerm:
         else:
             lengths = [n for n, dim in zip(self.shape, DIMS, strict=True) if dim in self.labels]
             coefficients = xp.reshape(values, 1 if self.over_markets is None else 2, tuple(lengths))
-        return self._spread(xp, source.report(self.name, coefficients))
+        return self._spread(xp, source.report(self.name, coefficients), self._products)
 
-    def _spread(self, xp: Arrays, coefficients: Array) -> Array:
-        columns = self.surface.columns
-        cells = coefficients if columns is None else xp.apply(columns, coefficients)
-        return xp.reshape(cells, len(self.labels), self.shape)
+    def _spread(self, xp: Arrays, coefficients: Array, products: list[Product] | None) -> Array:
+        if products is None:
+            return xp.reshape(coefficients, len(self.labels), self.shape)
+        markets = None if self.over_markets is None else self.shape[0]
+        return smallest_first([product.times(xp, coefficients, markets) for product in products])
 
     def likelihood(
         self, xp: Arrays, target: Target, left: Array, later: Mapping["ShrunkTerm", Array]
@@ -174,15 +183,18 @@ class ShrunkTerm:
         """The value in every cell from reported coefficients, on another grid if one is given."""
         values = draws[self.name]
         if grid is None:
-            return self._spread(ARRAYS, values)
+            return self._spread(ARRAYS, values, self._products)
         if self.term.surface is not None:
             raise SpecificationError(
                 f"{self.term.text} has no value for types that were not in the fit. Keep to the "
                 "fitted types, or use a formula without it."
             )
-        shape = grid.shape(self.surface.dims)
-        columns = self.basis.on(grid)[: math.prod(shape), self._kept]
-        return (values @ columns.T).reshape(len(values), -1, *shape[1:])
+        columns = self.basis.on(grid).select(self._kept).in_markets([0])
+        return self._spread(ARRAYS, values, _products(columns))
+
+
+def _products(columns: Columns) -> list[Product]:
+    return as_products(columns, np.eye(columns.count))
 
 
 def _name(parameter: Parameter, term: SpecialTerm, taken: Collection[str]) -> str:
@@ -202,6 +214,7 @@ def _over_markets(term: SpecialTerm, grid: Grid, observed: np.ndarray) -> np.nda
     That mean belongs to the shared coefficient, so the two do not compete.
     """
     markets = grid.market.markets
+    check_coefficients(len(markets) - 1, f"{term.text} has at least", "Merge markets.")
     identity = np.eye(len(markets))
     if term.wrapper == "by_market":
         return identity

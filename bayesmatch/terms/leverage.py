@@ -23,7 +23,9 @@ import numpy as np
 
 from bayesmatch.data.market import Market
 from bayesmatch.solver.problem import join, split
+from bayesmatch.terms.columns import Columns
 from bayesmatch.terms.poisson import fit_households, without_own_effects
+from bayesmatch.terms.triangular import condition
 
 _TRACE = 1e-9  # households of each kind in a held-out market, so that its own columns have a scale
 _EVERYWHERE = 1e-3
@@ -46,12 +48,11 @@ class Leverage:
     has_singles: bool
 
     @classmethod
-    def of_surplus(
-        cls, columns: np.ndarray, shape: tuple[int, ...], market: Market, observed: np.ndarray
-    ) -> Self:
-        """For independent columns with a row for each cell of `shape`."""
+    def of_surplus(cls, columns: Columns, market: Market, observed: np.ndarray) -> Self:
+        """For independent columns."""
+        shape = columns.shape
         counts, rates = (_pool(part, market, shape) for part in _sample(market, observed))
-        fitted = fit_households(columns, counts, rates, shape)
+        fitted = fit_households(columns, counts, rates)
         couples, men, women = split(fitted, shape[:1], *shape[1:])
         if market.has_singles:  # where none of a type is single, a higher surplus changes nothing
             couples = np.minimum(couples, np.minimum(men[:, :, None], women[:, None, :]))
@@ -61,13 +62,12 @@ class Leverage:
         return cls(weights / weights.sum(), reach, market.has_singles)
 
     @classmethod
-    def of_gap(
-        cls, columns: np.ndarray, shape: tuple[int, ...], market: Market, observed: np.ndarray
-    ) -> Self:
+    def of_gap(cls, columns: Columns, market: Market, observed: np.ndarray) -> Self:
         """The gap does not say where the couples are, so its reach is that of the counts.
 
         A small share is spread over all cells, which bounds how wide any prior can be.
         """
+        shape = columns.shape
         counts, rates = (
             split(_pool(part, market, shape), shape[:1], *shape[1:])[0]
             for part in _sample(market, observed)
@@ -78,19 +78,18 @@ class Leverage:
         weights = weights / weights.sum() + _EVERYWHERE * present / present.sum()
         return cls(weights / weights.sum(), reach, market.has_singles)
 
-    def weigh(self, columns: np.ndarray) -> np.ndarray:
-        """Rows whose cross products are the weighted means of those of the columns."""
-        compared = _compared(columns, self.reach, self.has_singles)
-        return np.sqrt(self.shares).reshape(-1, 1) * compared
+    def factor(self, columns: Columns) -> np.ndarray:
+        """The triangular R for which R′ R holds the weighted means of the columns' products."""
+        return condition([_compared(columns, self.reach, self.has_singles)], [self.shares]).factor
 
 
-def plain_leverage(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def plain_leverage(columns: Columns, weights: np.ndarray) -> np.ndarray:
     """Each cell's leverage in a weighted regression on these independent columns."""
-    orthonormal, _ = np.linalg.qr(np.sqrt(weights).reshape(-1, 1) * columns)
-    return np.sum(orthonormal**2, axis=1).reshape(weights.shape)
+    found = condition([columns], [weights])
+    return weights * np.maximum(found.parts[0].quadratic(found.whitening @ found.whitening.T), 0.0)
 
 
-def _compared(columns: np.ndarray, reach: np.ndarray, has_singles: bool) -> np.ndarray:
+def _compared(columns: Columns, reach: np.ndarray, has_singles: bool) -> Columns:
     """The columns, less each partner's own effects if there are no singles to reveal those."""
     return columns if has_singles else without_own_effects(columns, reach)
 

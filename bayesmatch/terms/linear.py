@@ -1,107 +1,27 @@
 """The terms of a formula whose coefficients have priors of their own."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from formulaic.parser.types import Term
 from scipy import linalg
 
 from bayesmatch.economics.family import GAP, SURPLUS, Parameter
 from bayesmatch.errors import SpecificationError
-from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws, shape_of, total
-from bayesmatch.terms.basis import Basis, dependent, triangular_factor, upper_factor
+from bayesmatch.terms.arrays import ARRAYS, Array, Draws
+from bayesmatch.terms.basis import Basis, independent, redundant
+from bayesmatch.terms.columns import Columns
+from bayesmatch.terms.design import Design
 from bayesmatch.terms.grid import DIMS, Grid
 from bayesmatch.terms.leverage import Leverage
-from bayesmatch.terms.poisson import without_own_effects
+from bayesmatch.terms.limits import check_coefficients
 from bayesmatch.terms.priors import Prior, PriorTable
 from bayesmatch.terms.sources import Source
+from bayesmatch.terms.triangular import Conditioned, after
 from bayesmatch.terms.unknowns import Independent
-
-
-@dataclass
-class Design:
-    """A design matrix, kept in two parts so that its cost grows only in proportion to the markets.
-
-    Coefficients list each market's own ones, market by market, and then the shared ones.
-    """
-
-    own: np.ndarray  # (cells of one market, own columns)
-    shared: np.ndarray  # (cells of one market or of all, shared columns)
-    shared_shape: tuple[int, ...]
-    markets: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the values."""
-        return (self.markets, *self.shared_shape[1:]) if self.own.size else self.shared_shape
-
-    @property
-    def size(self) -> int:
-        """The number of coefficients."""
-        return self.markets * self.own.shape[1] + self.shared.shape[1]
-
-    def split(self, xp: Arrays, coefficients: Array) -> tuple[Array, Array]:
-        """The markets' own coefficients, shape (..., markets, own columns), and the shared ones."""
-        count = self.markets * self.own.shape[1]
-        own = xp.reshape(coefficients[..., :count], 1, (self.markets, self.own.shape[1]))
-        return own, coefficients[..., count:] if count else coefficients
-
-    def times(self, xp: Arrays, coefficients: Array) -> Array:
-        """The value in every cell."""
-        own, shared = self.split(xp, coefficients)
-        parts = [xp.reshape(xp.apply(self.own, own), 2, self.shape)] if self.own.size else []
-        if self.shared.size:
-            parts.append(xp.reshape(xp.apply(self.shared, shared), 1, self.shared_shape))
-        return total(parts)
-
-    def transposed_times(self, xp: Arrays, cells: Array) -> Array:
-        """The transpose of `times`, for values over every market."""
-        parts = []
-        if self.own.size:
-            rows = xp.reshape(_sum_to(cells, self.shape), 3, (self.markets, len(self.own)))
-            size = self.markets * self.own.shape[1]
-            parts.append(xp.reshape(rows @ xp.data(self.own), 2, (size,)))
-        if self.shared.size:
-            flat = xp.reshape(_sum_to(cells, self.shared_shape), 3, (len(self.shared),))
-            parts.append(flat @ xp.data(self.shared))
-        return xp.concatenate(parts)
-
-    def without_own_effects(self, weights: np.ndarray) -> "Design":
-        """What is left of the columns after an effect for each type in each market."""
-        columns = np.broadcast_to(
-            self.times(ARRAYS, np.eye(self.size)), (self.size, *weights.shape)
-        )
-        left = without_own_effects(columns.reshape(self.size, -1).T, weights)
-        return Design(np.empty((0, 0)), left, weights.shape, self.markets)
-
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        """B' diag(weights) B."""
-        weighted = (weights * self.times(ARRAYS, unit) for unit in np.eye(self.size))
-        return np.array([self.transposed_times(ARRAYS, cells) for cells in weighted])
-
-
-def _sum_to(cells: Array, shape: tuple[int, ...]) -> Array:
-    found = shape_of(cells)
-    axes = tuple(axis for axis in (-3, -2, -1) if shape[axis] == 1 and found[axis] != 1)
-    return cells.sum(axis=axes, keepdims=True) if axes else cells
 
 
 def _rounded(sd: float) -> float:
     """To two significant digits, so that the printed prior is the one in use."""
     return float(f"{sd:.2g}")
-
-
-class Regression:
-    """Weighted least squares on a design, with a ridge."""
-
-    def __init__(self, design: Design, weights: np.ndarray, ridge: np.ndarray) -> None:
-        self._design, self._weights = design, weights
-        self._inverse = np.linalg.inv(design.gram(weights) + np.diag(ridge))
-
-    def __call__(self, xp: Arrays, cells: Array) -> Array:
-        """The coefficients that best give these values."""
-        weighted = xp.data(self._weights) * cells
-        return xp.apply(self._inverse, self._design.transposed_times(xp, weighted))
 
 
 class LinearTerms:
@@ -135,16 +55,15 @@ class LinearTerms:
         self.markets = grid.market.shape[0]
         columns = range(len(basis.names))
         self._own = [k for k in columns if basis.terms[k] in own_terms]
-        self._shared = [k for k in columns if k not in self._own]
-        self._centre = np.zeros(len(basis.names))
-        if normalised:
-            self._normalise()
-        self._compared = basis.matrix - self._centre
+        self._shared = sorted({*columns} - {*self._own})
+        self._check_own()
+        self._centre = self._normalise() if normalised else None
+        compared = self._centred(basis.columns)
         self.dropped: list[str] = []
         """Terms that a market of couples only cannot reveal."""
         if not grid.market.has_singles:
-            self._triangular_factor(grid)
-            self._drop_one_sided(grid)
+            self._independent(compared, grid)
+            compared = self._drop_one_sided(compared)
         self.own_names = [basis.names[k] for k in self._own]
         self.shared_names = [basis.names[k] for k in self._shared]
         _, X, Y = grid.market.shape
@@ -161,35 +80,52 @@ class LinearTerms:
                 f"bm.Prior(...). For one on its {parameter.link}, use the key '{name}[Intercept]'."
             )
         order = self._own + self._shared
-        to_working = self._triangular_factor(grid)
         self.leverage, intercept_sd, term_sd = None, parameter.intercept_sd, parameter.term_sd
-        if order and parameter in (SURPLUS, GAP) and not priors.first_release:
+        present = grid.present(basis.dims)
+        weights, found = present / present.sum(), self._independent(compared, grid)
+        to_working = np.empty((0, 0)) if found is None else found.factor / np.sqrt(present.sum())
+        if found is not None and parameter in (SURPLUS, GAP) and not priors.first_release:
             find = Leverage.of_surplus if parameter is SURPLUS else Leverage.of_gap
-            kept, shape = self._compared[:, order], grid.shape(basis.dims)
-            self.leverage = find(kept, shape, grid.market, observed)
+            self.leverage = find(found.parts[0], grid.market, observed)
             if parameter is SURPLUS:  # a cell with a column of its own is as free as the level
                 intercept_sd = _rounded(width * intercept_sd)
                 term_sd = _rounded(intercept_sd / len(order) ** 0.5)
-            to_working = self._weighted_factor(self.leverage, term_sd / intercept_sd)
+            factor = self._weighted_factor(found.parts[0], self.leverage, term_sd / intercept_sd)
+            weights, to_working = self.leverage.shares, after(factor, found.change)
         self.priors: dict[str, tuple[Prior, bool]] = {}
         for place, k in enumerate(order):
             name = basis.names[k]
             term = "Intercept" if name == "Intercept" else str(basis.terms[k])
             given = priors.find(parameter.name, (name, term), parameter.link == "identity")
             if given is not None:
-                to_working[place] = np.eye(len(order))[place]
+                to_working[place] = np.arange(len(order)) == place
             sd = intercept_sd if name == "Intercept" else term_sd
             self.priors[name] = (given or Prior("Normal", mu=0, sigma=sd), given is None)
         self._from_working = linalg.solve_triangular(to_working, np.eye(len(order)))
-        self.design = self._design(basis.matrix, grid)
-        self.working = self._design(basis.matrix, grid, self._from_working)
+        self.design = self._design(basis.columns)
+        self.working = self.design.changed(self._from_working, weights)
         names = self.own_names * self.markets + self.shared_names
         self.block = Independent(
             f"{parameter.name}_coefficients", [self.priors[name][0] for name in names]
         )
 
-    def _normalise(self) -> None:
-        """Drop the constant, and centre the other columns."""
+    def _check_own(self) -> None:
+        basis = self.basis
+        for k in self._own:
+            if "market" in basis.column_dims[k]:
+                raise SpecificationError(
+                    f"{basis.names[k]} describes the market, so it cannot also have a coefficient "
+                    "for each market. Move it out of by_market()."
+                )
+        check_coefficients(
+            self.markets * len(self._own) + len(self._shared),
+            f"With {len(self._own):,} columns in by_market() and {self.markets:,} markets, "
+            f"{self.parameter.name} has",
+            "Put fewer terms or levels in by_market(), or use by_market(cells()) in the surplus.",
+        )
+
+    def _normalise(self) -> np.ndarray:
+        """Drop the constant. Returns the columns' means, about which they are centred."""
         constant = [k for k in self._shared if self.basis.names[k] == "Intercept"]
         if not constant:
             raise SpecificationError(
@@ -198,57 +134,46 @@ class LinearTerms:
                 "is then fixed, and use pooled(1) rather than by_market(1)."
             )
         self._shared.remove(constant[0])
-        self._centre = self.basis.matrix.mean(axis=0)
+        return self.basis.columns.mean(np.ones(self.basis.columns.shape))
 
-    def _drop_one_sided(self, grid: Grid) -> None:
+    def _centred(self, columns: Columns) -> Columns:
+        return columns if self._centre is None else columns.minus(self._centre)
+
+    def _drop_one_sided(self, columns: Columns) -> Columns:
         """Without singles, only what is left after each partner's own effects is seen."""
-        cells = self._compared.reshape(*grid.shape(self.basis.dims), -1)
-        cells = cells - cells.mean(axis=1, keepdims=True)
-        cells = cells - cells.mean(axis=2, keepdims=True)
-        order = self._own + self._shared
-        sizes = np.linalg.norm(self._compared[:, order], axis=0)
-        self._compared = cells.reshape(self._compared.shape)
-        lost = [order[place] for place in dependent(self._compared[:, order], sizes)]
+        order, left = self._own + self._shared, columns.double_centred()
+        sizes = np.sqrt(columns.squares(np.ones(columns.shape)))
+        lost = [order[place] for place in redundant(left.select(order), sizes[order])]
         self.dropped = [self.basis.names[k] for k in lost]
-        self._own = [k for k in self._own if k not in lost]
-        self._shared = [k for k in self._shared if k not in lost]
+        self._own = sorted({*self._own} - {*lost})
+        self._shared = sorted({*self._shared} - {*lost})
+        return left
 
-    def _triangular_factor(self, grid: Grid) -> np.ndarray:
+    def _independent(self, columns: Columns, grid: Grid) -> Conditioned | None:
+        """The columns that are kept, over the cells that have people. Refuses collinear ones."""
         basis, order = self.basis, self._own + self._shared
-        for k in self._own:
-            if "market" in basis.column_dims[k]:
-                raise SpecificationError(
-                    f"{basis.names[k]} describes the market, so it cannot also have a coefficient "
-                    "for each market. Move it out of by_market()."
-                )
-        if self._own and "market" in basis.dims:
-            by_market = self._compared.reshape(self.markets, -1, len(basis.names))
-            own = linalg.block_diag(*by_market[:, :, self._own])
-            names = [basis.names[k] for k in self._own * self.markets + self._shared]
-            triangular_factor(
-                np.hstack([own, self._compared[:, self._shared]]), names, basis.formula
-            )
-        columns = self._compared[grid.present(basis.dims)][:, order]
         if not order:
-            return np.empty((0, 0))
-        return triangular_factor(columns, [basis.names[k] for k in order], basis.formula)
+            return None
+        columns = columns.select(order)
+        if self._own and "market" in basis.dims:
+            each = columns.for_each_market(len(self._own), self.markets)
+            names = [basis.names[k] for k in self._own * self.markets + self._shared]
+            independent(each, np.ones(each.shape), names, basis.formula)
+        present = grid.present(basis.dims).astype(float)
+        return independent(columns, present, [basis.names[k] for k in order], basis.formula)
 
-    def _weighted_factor(self, leverage: Leverage, ratio_of_sds: float) -> np.ndarray:
-        """As `_triangular_factor`, over the cells that determine the columns."""
-        order = self._own + self._shared
-        rows = leverage.weigh(self._compared[:, order])
-        if leverage.has_singles and self.basis.names[order[0]] != "Intercept":
+    def _weighted_factor(
+        self, columns: Columns, leverage: Leverage, ratio_of_sds: float
+    ) -> np.ndarray:
+        """The columns' triangular factor over the cells that determine them."""
+        if leverage.has_singles and self.basis.names[(self._own + self._shared)[0]] != "Intercept":
             # The columns carry the level between them, and its prior is as wide as an intercept's.
-            constant = np.sqrt(leverage.shares).ravel()
-            rows = rows - (1 - ratio_of_sds) * np.outer(constant, constant @ rows)
-        return upper_factor(rows)
+            columns = columns.minus((1 - ratio_of_sds) * columns.mean(leverage.shares))
+        return leverage.factor(columns)
 
-    def _design(self, matrix: np.ndarray, grid: Grid, change: np.ndarray | None = None) -> Design:
-        columns = (matrix - self._centre)[:, self._own + self._shared]
-        columns = columns if change is None else columns @ change
-        shape, count = grid.shape(self.basis.dims), len(self._own)
-        own = columns[: shape[1] * shape[2], :count].copy()
-        return Design(own, columns[:, count:].copy(), shape, self.markets)
+    def _design(self, columns: Columns) -> Design:
+        kept = self._centred(columns).select(self._own + self._shared)
+        return Design(kept, len(self._own), self.markets)
 
     def report(self, source: Source, working: Array) -> Array:
         """Report the coefficients of the columns as written. Returns them, in `Design`'s order."""
@@ -294,6 +219,6 @@ class LinearTerms:
 
     def evaluate(self, draws: Draws, grid: Grid | None) -> np.ndarray:
         """The value in every cell from reported coefficients, on another grid if one is given."""
-        design = self.design if grid is None else self._design(self.basis.on(grid), grid)
+        design = self.design if grid is None else self._design(self.basis.on(grid))
         parts = [draws[name].reshape(len(draws[name]), -1) for name in reversed(self.variables)]
         return design.times(ARRAYS, np.concatenate(parts, axis=-1))

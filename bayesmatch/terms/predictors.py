@@ -9,8 +9,8 @@ import numpy as np
 from bayesmatch.economics.family import Parameter
 from bayesmatch.errors import SpecificationError
 from bayesmatch.terms.arrays import Array, Draws
+from bayesmatch.terms.design import Regression
 from bayesmatch.terms.grid import DIMS, Grid
-from bayesmatch.terms.linear import Regression
 from bayesmatch.terms.priors import Prior
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.unknowns import Independent

@@ -13,7 +13,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from bayesmatch.errors import SpecificationError
+from bayesmatch.terms.columns import Columns, Lookup
 from bayesmatch.terms.grid import LEVELS, Grid
+from bayesmatch.terms.limits import check_entries
+from bayesmatch.terms.products import Product, as_products
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class Surface:
     dims : set of str
         Which of "man" and "woman" the values vary along.
     columns, root : ndarray, optional
-        `columns` has a row for each row of ``grid.frame(dims)``. With neither, every cell is an
-        unknown of its own.
+        `columns` has a row for each row of ``grid.frame(dims)``, or is a list of products whose
+        sum is that matrix. With neither, every cell is an unknown of its own.
     axis, labels
         What a coefficient is, such as "spline", and the label of each.
     correlated : bool
@@ -38,7 +41,7 @@ class Surface:
     """
 
     dims: set[str]
-    columns: np.ndarray | None = None
+    columns: np.ndarray | list[Product] | None = None
     root: np.ndarray | None = None
     axis: str = ""
     labels: Sequence[object] = ()
@@ -70,7 +73,7 @@ def smooth(text: str, attributes: list[str], options: dict[str, str], grid: Grid
     if not understood or not 1 <= len(attributes) <= 2 or not 4 <= size <= 40:
         raise SpecificationError(f"{text} is not understood. {usage}.")
     dims, rows = grid.rows(attributes)
-    margins = []
+    positions = []
     for attribute, values in zip(attributes, rows, strict=True):
         numeric = values.dtype.kind in "iuf" and np.isfinite(values).all()
         if "market" in dims or not numeric or len(np.unique(values)) < 3:
@@ -79,8 +82,8 @@ def smooth(text: str, attributes: list[str], options: dict[str, str], grid: Grid
                 f"types. {usage}."
             )
         position = (values - values.min()) / np.ptp(values) * (size - 3)
-        margins.append(BSpline.design_matrix(position, np.arange(-3.0, size + 1), 3).toarray())
-    columns = reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), margins)
+        positions.append(position.reshape(grid.shape(dims)))
+    columns, means, products = _splines(text, positions, size)
     differences = np.diff(np.eye(size), n=2, axis=0)
     penalty = differences.T @ differences
     if len(attributes) == 2:
@@ -88,11 +91,49 @@ def smooth(text: str, attributes: list[str], options: dict[str, str], grid: Grid
     roughness, directions = np.linalg.eigh(penalty)
     roughness = np.maximum(roughness, roughness[2 ** len(attributes)] / 4)
     covariance = directions / roughness @ directions.T
-    centring = np.eye(len(penalty)) - columns.mean(axis=0)  # B-splines sum to one
+    centring = np.eye(len(penalty)) - means  # B-splines sum to one
     variances, directions = np.linalg.eigh(centring @ covariance @ centring.T)
     root = directions[:, 1:] * np.sqrt(variances[1:])
-    root = root / np.sqrt(np.mean(np.sum((columns @ root) ** 2, axis=1)))
+    root = root / np.sqrt(np.sum(root * (products @ root)))
     return Surface(dims, columns, root, "spline", range(len(root)), correlated=True)
+
+
+def _splines(
+    text: str, positions: list[np.ndarray], size: int
+) -> tuple[list[Product], np.ndarray, np.ndarray]:
+    """The columns B of a spline, their means, and the mean of B′ B over the cells.
+
+    `positions` are over (1, man, woman). A spline in one attribute of each partner is held as the
+    two sides' own splines.
+    """
+
+    def splines(position: np.ndarray) -> np.ndarray:
+        return BSpline.design_matrix(position.ravel(), np.arange(-3.0, size + 1), 3).toarray()
+
+    count, shape = size ** len(positions), positions[0].shape
+    lookups = [Lookup.whole(position[..., None]).compressed() for position in positions]
+    sides = [(len(lookup.men) > 1, len(lookup.women) > 1) for lookup in lookups]
+    if sorted(sides) == [(False, True), (True, False)]:
+        first, second = (splines(lookup.matrix[lookup.rows]) for lookup in lookups)
+        means = np.kron(first.mean(axis=0), second.mean(axis=0))
+        products = np.kron(first.T @ first / len(first), second.T @ second / len(second))
+        if sides[0] == (True, False):
+            return [Product((), (1, size, size), first, second)], means, products
+        swap = np.eye(count)[np.arange(count).reshape(size, size).T.ravel()]
+        return [Product((swap,), (1, size, size), second, first)], means, products
+    lookup = Lookup.whole(np.stack(positions, axis=-1)).compressed()
+    check_entries(
+        lookup.length * count,
+        f"The {count:,} columns of {text}",
+        "Use a smaller k, round its attributes, or give it one attribute of each partner.",
+    )
+    values = reduce(
+        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1),
+        map(splines, lookup.matrix.T),
+    ).reshape(*lookup.values.shape[:3], count)
+    columns = Columns(shape, count, [Lookup(values, np.arange(count), lookup.men, lookup.women)])
+    shares = np.full(shape, 1 / columns.cells)
+    return as_products(columns, np.eye(count)), columns.mean(shares), columns.gram(shares)
 
 
 SURFACES: dict[str, Callable[[str, list[str], dict[str, str], Grid], Surface]] = {
