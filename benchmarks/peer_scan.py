@@ -29,7 +29,7 @@ def scan_model(model, whitened):
             shift = pm.Flat("coordinates", shape=30)
             coefficients = source.values[linear.block] + tuned.root @ shift
             pm.Potential("prior", -0.5 * (linear.block.precision * coefficients**2).sum())
-            basis = linear.working.shared
+            basis = linear.working.times(ARRAYS, np.eye(30)).reshape(30, -1).T
         else:
             coefficients, basis = pm.Normal("coordinates", sigma=10, shape=30), published_basis()
         half = 0.5 * (basis @ coefficients).reshape((25, 25))

@@ -217,10 +217,8 @@ def _classes(grid: Grid, used: Collection[str]) -> list[tuple[np.ndarray, np.nda
     found = []
     for dim in DIMS:
         table = grid.market.attributes[dim]
-        columns = [pd.factorize(table[name])[0].tolist() for name in table if name in used]
-        keys = range(len(table)) if dim == "market" and columns else zip(*columns, strict=True)
-        classes, first = classify(keys if columns else [()])
-        found.append((classes if len(first) > 1 else classes[:1], first))
+        keys = [pd.factorize(table[name])[0] for name in table if name in used]
+        found.append(classify([np.arange(len(table))] if keys and dim == "market" else keys))
     return found
 
 

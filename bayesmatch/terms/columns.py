@@ -15,6 +15,7 @@ from itertools import combinations, product
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayesmatch.terms.arrays import sum_to
@@ -80,18 +81,25 @@ class Lookup:
         values = self.values if (self.values != self.values[:1]).any() else self.values[:1]
         classes = []
         for axis, of_type in ((1, self.men), (2, self.women)):
-            of_class, first = classify(part.tobytes() for part in np.moveaxis(values, axis, 0))
+            seen: dict[bytes, int] = {}
+            keys = [seen.setdefault(p.tobytes(), len(seen)) for p in np.moveaxis(values, axis, 0)]
+            of_class, first = classify([np.array(keys)])
             if len(first) < values.shape[axis]:
                 values = values.take(first, axis)
-            classes.append(of_class[of_type] if len(first) > 1 else of_class[:1])
+            classes.append(of_class[of_type] if len(first) > 1 else of_class)
         return Lookup(values, self.columns, *classes)
 
 
-def classify(keys: Iterable[object]) -> tuple[np.ndarray, np.ndarray]:
-    """A class for each key, numbered as they first appear, and the first position of each class."""
-    seen: dict[object, int] = {}
-    classes = np.array([seen.setdefault(key, len(seen)) for key in keys])
-    return classes, np.unique(classes, return_index=True)[1]
+def classify(keys: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Classes of the types that agree in all these whole numbers, and the first type of each.
+
+    They are numbered as they first appear. A single class is given as one zero.
+    """
+    classes = np.zeros(1, int)
+    for key in keys:
+        classes = pd.factorize(classes * (key.max() + 2) + key)[0]
+    first = np.unique(classes, return_index=True)[1]
+    return classes if len(first) > 1 else classes[:1], first
 
 
 class Columns:
@@ -278,8 +286,7 @@ def _fits_in(lookup: Lookup, host: Lookup, room: int) -> bool:
 
 def _joint_classes(lookups: Sequence[Lookup]) -> list[tuple[np.ndarray, np.ndarray]]:
     """`classify` for men and for women, by the classes of all these lookups."""
-    sides = [lookup.men for lookup in lookups], [lookup.women for lookup in lookups]
-    return [classify(map(tuple, np.transpose(np.broadcast_arrays(*s)).tolist())) for s in sides]
+    return [classify(each.men for each in lookups), classify(each.women for each in lookups)]
 
 
 def _joined(lookups: Sequence[Lookup]) -> Lookup:

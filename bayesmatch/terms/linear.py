@@ -93,6 +93,7 @@ class LinearTerms:
             factor = self._weighted_factor(found.parts[0], self.leverage, term_sd / intercept_sd)
             weights, to_working = self.leverage.shares, after(factor, found.change)
         self.priors: dict[str, tuple[Prior, bool]] = {}
+        defaults = {sd: Prior("Normal", mu=0, sigma=sd) for sd in (intercept_sd, term_sd)}
         for place, k in enumerate(order):
             name = basis.names[k]
             term = "Intercept" if name == "Intercept" else str(basis.terms[k])
@@ -100,7 +101,7 @@ class LinearTerms:
             if given is not None:
                 to_working[place] = np.arange(len(order)) == place
             sd = intercept_sd if name == "Intercept" else term_sd
-            self.priors[name] = (given or Prior("Normal", mu=0, sigma=sd), given is None)
+            self.priors[name] = (given or defaults[sd], given is None)
         self._from_working = linalg.solve_triangular(to_working, np.eye(len(order)))
         self.design = self._design(basis.columns)
         self.working = self.design.changed(self._from_working, weights)

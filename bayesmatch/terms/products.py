@@ -127,12 +127,12 @@ def _product(group: Sequence[Lookup], mix: np.ndarray) -> Product:
     markets, types = len(group[0].values), _types(group)
     columns = np.concatenate([lookup.columns for lookup in group])
     by_cell, by_class = _costs(group)
+    sides: list[np.ndarray | None] = []
     if len(group) == 1 and group[0].values.shape[1:3] == types:
-        core, sides = group[0].values, []  # classes are numbered in the order of the types
+        core = group[0].values  # classes are numbered in the order of the types
     elif by_cell <= by_class:
         parts = [lookup.at(*map(np.arange, types)) for lookup in group]
         core = np.concatenate([np.broadcast_to(p, (markets, *types, p.shape[3])) for p in parts], 3)
-        sides = []
     else:
         ends = np.cumsum([lookup.values.shape[1:] for lookup in group], axis=0)
         core = np.zeros((markets, *ends[-1]))
