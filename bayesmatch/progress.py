@@ -31,9 +31,12 @@ def is_shown() -> bool:
 
 
 @contextmanager
-def task(label: str, total: float) -> Iterator[Callable[[float], object]]:
-    """A bar for `total` units of work. Call what it gives with the units just done."""
-    if not is_shown():
+def task(label: str | None, total: float) -> Iterator[Callable[[float], object]]:
+    """A bar for `total` units of work, or none without a label. It gives a function to report them.
+
+    The total may be a guess. If the work goes beyond it, it grows by half.
+    """
+    if label is None or not is_shown():
         yield lambda done: None
         return
     options = {"bar_format": _LAYOUT, "delay": _DELAY, "miniters": 0, "smoothing": 0}
@@ -42,7 +45,9 @@ def task(label: str, total: float) -> Iterator[Callable[[float], object]]:
 
     def advance(done: float) -> None:
         with lock:
-            bar.update(min(done, total - bar.n))
+            if bar.n + done > bar.total:
+                bar.total = 1.5 * (bar.n + done)
+            bar.update(done)
 
     def keep_time() -> None:  # through a long step
         while not finished.wait(_TICK):

@@ -26,6 +26,8 @@ TESTS = Path(__file__).parent
 SIGNATURES = json.loads((TESTS / "fixtures/release_0_1/signatures.json").read_text())
 CORRECTED = {"Model": {"margins": "'sampled'"}}
 """Defaults that gave wrong results: intervals at the observed margins were too narrow."""
+CHOSEN = {"tune": "None"}
+"""A default that now follows the model. It changes the time taken, and not the posterior."""
 
 
 def test_every_released_call_is_still_accepted():
@@ -37,6 +39,7 @@ def test_every_released_call_is_still_accepted():
         assert found[: len(positional)] == positional, name
         assert [parameter for parameter in parameters if parameter not in found] == [], name
         assert all(new[2] for new in found if new not in parameters), name
+        defaults = {key: CHOSEN.get(key, value) for key, value in defaults.items()}
         assert (defaults | CORRECTED.get(name, {})).items() <= found_defaults.items(), name
 
 

@@ -102,10 +102,17 @@ class SamplingUnits:
         """W′."""
         return sparse.csr_array((self.centring, (self.stratum, np.arange(self.stratum.size))))
 
+    def by_unit(self, sums: Matrix) -> Matrix:
+        """T sums: each unit's part in some sums of the totals, which have a column each."""
+        return self._root @ sums
+
+    def covariance_by_unit(self, left: Matrix, right: Matrix) -> Matrix:
+        """`covariance`, of sums that are given `by_unit`."""
+        return left.T @ right - (self._strata @ left).T @ (self._strata @ right)
+
     def covariance(self, left: Matrix, right: Matrix) -> Matrix:
         """left′ V right: the covariance of sums of the totals, which have a column each."""
-        left, right = self._root @ left, self._root @ right
-        return left.T @ right - (self._strata @ left).T @ (self._strata @ right)
+        return self.covariance_by_unit(self.by_unit(left), self.by_unit(right))
 
     def variance(self, sums: Matrix) -> np.ndarray:
         """The diagonal of `covariance` of these sums with themselves."""

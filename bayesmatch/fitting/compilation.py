@@ -24,7 +24,7 @@ VARIABLE = "coordinates"
 
 
 class CompiledDensity:
-    """A log density at fixed data, for one thread at a time. A `Compiler` makes it."""
+    """A log density at fixed data, which threads may share. A `Compiler` makes it."""
 
     def __init__(
         self,

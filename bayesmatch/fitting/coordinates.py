@@ -37,6 +37,7 @@ import numpy as np
 from scipy import special
 
 from bayesmatch.fitting.protocol import ProbabilityModel, join_draws
+from bayesmatch.native.cores import on_cores
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws, shape_of, total
 from bayesmatch.terms.priors import Prior
 from bayesmatch.terms.sources import Publish, Source
@@ -88,6 +89,16 @@ class Coordinates:
         return len(self.root)
 
     @property
+    def mode(self) -> np.ndarray:
+        """The sampler's vector at the mode."""
+        return np.where(np.arange(self.size) < self.dense, 0.0, self.centre)
+
+    @property
+    def sds(self) -> np.ndarray:
+        """Whether each entry of the vector is the sd of a `Shrunk` block."""
+        return np.concatenate([np.full(block.size, block.is_sd) for block in self.slices])
+
+    @property
     def raw(self) -> Self:
         """The same coordinates without the whitening."""
         return dataclasses.replace(self, centre=np.zeros(self.size), root=np.eye(self.dense))
@@ -113,11 +124,13 @@ class Coordinates:
 
     def expand(self, model: ProbabilityModel, vectors: np.ndarray) -> tuple[Draws, Draws]:
         """The posterior variables at each row, and the log prior of each block."""
-        variables, priors = [], []
-        for part in model.chunks(len(vectors)):
+
+        def expand_part(part: slice) -> tuple[Draws, Draws]:
             _, source = self.read(model, ARRAYS, vectors[part])
-            variables.append(source.variables)
-            priors.append(source.log_priors)
+            return source.variables, source.log_priors
+
+        parts = list(model.chunks(len(vectors)))
+        variables, priors = zip(*on_cores(expand_part, parts, "Storing the draws"), strict=True)
         return join_draws(variables, model.variables), join_draws(priors, priors[0])
 
 

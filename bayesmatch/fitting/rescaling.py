@@ -20,11 +20,13 @@ import numpy as np
 
 from bayesmatch.fitting.coordinates import Coordinates
 from bayesmatch.fitting.mode import LogDensity
-from bayesmatch.fitting.protocol import ProbabilityModel, SamplingError
+from bayesmatch.fitting.protocol import ProbabilityModel, SamplingError, join_draws
+from bayesmatch.native.cores import on_cores
 from bayesmatch.terms.arrays import Draws
 
 _STEP = 0.05  # posterior standard deviations
-_MAX_COORDINATES, _MAX_FLOATS = 2_000, 20_000_000
+_MAX_COORDINATES, _MAX_FLOATS = 2_000, 40_000_000
+_FLOATS_AT_ONCE = 500_000
 _MAX_STRETCH = 5.0  # of one draw, by the t distribution of very few clusters
 
 
@@ -55,21 +57,16 @@ def sandwich(
     model: ProbabilityModel, error: SamplingError, size: int, at: Callable[[np.ndarray], Draws]
 ) -> Sandwich:
     """For `size` coordinates. `at` gives the posterior variables at rows of steps from the mode."""
-    steps = np.vstack([np.zeros(size), _STEP * np.eye(size)])
-    found = [error.gradients(at(steps[part])) for part in model.chunks(size + 1)]
-    direct, in_margins = (
-        ((rows[1:] - rows[0]) / _STEP).T for rows in map(np.concatenate, zip(*found, strict=True))
-    )
+    units = error.units
+    as_assumed, direct, whole = _responses(model, error, size, at)
     # B₀ V₀ B₀′ is the data's share of the curvature, but for sampling error. A share that is near 1
     # is taken to be all of it, so that no such error passes for the prior's part.
-    shares, directions = np.linalg.eigh(error.assumed.covariance(direct, direct))
+    shares, directions = np.linalg.eigh(error.assumed.covariance_by_unit(as_assumed, as_assumed))
     curvature = np.maximum(shares, np.interp(shares, [0.5, 0.8], [1.0, 0.8]))
     whiten = directions / np.sqrt(curvature) @ directions.T
     assumed = directions * (shares / curvature) @ directions.T
-    direct = direct @ whiten
-    whole = direct + error.margins @ (in_margins @ whiten)
 
-    from_data = error.units.covariance(whole, whole)
+    from_data = whiten @ units.covariance_by_unit(whole, whole) @ whiten
     variances, directions = np.linalg.eigh(np.eye(size) + from_data - assumed)
     widths = np.sqrt(np.maximum(variances, 0.0))
     inverse_widths = np.divide(1, widths, out=np.zeros(size), where=widths > 1e-4)
@@ -77,9 +74,32 @@ def sandwich(
         root=directions * widths @ directions.T,
         inverse_root=directions * inverse_widths @ directions.T,
         from_data=from_data,
-        with_margins=error.units.covariance(error.margins, whole).T,
-        penalty=float(np.trace(error.units.covariance(direct, whole) - assumed)),
+        with_margins=whiten @ units.covariance_by_unit(units.by_unit(error.margins), whole).T,
+        penalty=float(
+            np.trace(whiten @ units.covariance_by_unit(direct, whole) @ whiten - assumed)
+        ),
     )
+
+
+def _responses(
+    model: ProbabilityModel, error: SamplingError, size: int, at: Callable[[np.ndarray], Draws]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """B₀′ by the likelihood's units, and B₀′ and B′ by the design's. Empty cells are in no unit."""
+    units, steps = error.units, _STEP * np.eye(size)
+    at_mode = error.gradients(at(np.zeros((1, size))))
+    direct, whole = np.empty((2, units.scale.size, size))
+    as_assumed = direct if units is error.assumed else np.empty((error.assumed.scale.size, size))
+
+    def fill(part: slice) -> None:
+        found = zip(error.gradients(at(steps[part])), at_mode, strict=True)
+        in_entries, in_margins = (((moved - still) / _STEP).T for moved, still in found)
+        direct[:, part] = units.by_unit(in_entries)
+        whole[:, part] = units.by_unit(in_entries + error.margins @ in_margins)
+        if as_assumed is not direct:
+            as_assumed[:, part] = error.assumed.by_unit(in_entries)
+
+    list(on_cores(fill, list(model.chunks(size)), "Measuring the sampling error"))
+    return as_assumed, direct, whole
 
 
 def rescale(
@@ -95,9 +115,9 @@ def rescale(
     Thousands of coordinates are taken in groups, each with a sandwich of its own. If the posterior
     has walls, give its `log_density`: a draw that would land beyond one stays where it was.
     """
-    mode = np.where(np.arange(coordinates.size) < coordinates.dense, 0.0, coordinates.centre)
+    mode, units = coordinates.mode, max(error.units.scale.size, error.assumed.scale.size)
     stretch = _stretch(error.units.degrees_of_freedom, len(vectors), rng)
-    group = int(np.clip(_MAX_FLOATS // error.margins.shape[0], 1, _MAX_COORDINATES))
+    group = int(np.clip(_MAX_FLOATS // units, 1, _MAX_COORDINATES))
     rescaled, with_margins, penalty = np.empty_like(vectors), [], 0.0
     for part in np.array_split(np.arange(mode.size), -(-mode.size // group)):
 
@@ -117,8 +137,7 @@ def rescale(
         rescaled[beyond] = vectors[beyond]
     draws = coordinates.expand(model, rescaled)[0]
     if error.margins.shape[1]:
-        errors = _errors_of_margins(error, vectors, np.vstack(with_margins), rng)
-        draws = error.with_margins(draws, stretch * errors, rng)
+        draws = _with_margins(error, draws, vectors, np.vstack(with_margins), stretch, rng)
     return draws, penalty
 
 
@@ -129,17 +148,30 @@ def _stretch(freedom: float, count: int, rng: np.random.Generator) -> np.ndarray
     return np.minimum(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), _MAX_STRETCH)
 
 
-def _errors_of_margins(
-    error: SamplingError, vectors: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A draw for each vector, with this covariance between its coordinates and the margins."""
+def _with_margins(
+    error: SamplingError,
+    draws: Draws,
+    vectors: np.ndarray,
+    covariance: np.ndarray,
+    stretch: np.ndarray,
+    rng: np.random.Generator,
+) -> Draws:
+    """The draws with margins, whose errors have this covariance with the vectors' coordinates."""
     root, inverse_root = error.units.roots(error.margins)
     # A heavy tail, which the curvature at the mode does not see, must not pass to the margins.
     standard = (vectors - vectors.mean(axis=0)) / np.maximum(vectors.std(axis=0), 1.0)
     left, correlations, right = np.linalg.svd(covariance @ inverse_root.T, full_matrices=False)
     correlations = np.minimum(correlations, 1.0)
-    noise = rng.normal(size=(len(vectors), root.shape[1]))
-    shared = correlations * (standard @ left) + (np.sqrt(1 - correlations**2) - 1) * (
-        noise @ right.T
-    )
-    return (noise + shared @ right) @ root.T
+
+    def of_part(job: tuple[np.ndarray, np.random.Generator]) -> Draws:
+        rows, rng = job
+        noise = rng.normal(size=(len(rows), root.shape[1]))
+        shared = correlations * (standard[rows] @ left)
+        shared += (np.sqrt(1 - correlations**2) - 1) * (noise @ right.T)
+        errors = stretch[rows] * ((noise + shared @ right) @ root.T)
+        return error.with_margins({k: values[rows] for k, values in draws.items()}, errors, rng)
+
+    count = min(len(vectors), 1 + len(vectors) * root.shape[0] // _FLOATS_AT_ONCE)
+    jobs = zip(np.array_split(np.arange(len(vectors)), count), rng.spawn(count), strict=True)
+    parts = list(on_cores(of_part, list(jobs), "Drawing the margins"))
+    return join_draws(parts, parts[0])

@@ -1,9 +1,11 @@
 """Run NUTS on a model, and gather what it returns into the groups of a fit."""
 
 import json
+import math
 import sys
 import time
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from numbers import Integral, Real
 from typing import Self, get_args
@@ -11,10 +13,11 @@ from typing import Self, get_args
 import numpy as np
 import xarray as xr
 
+from bayesmatch import progress
 from bayesmatch._version import __version__
 from bayesmatch.compat import groups_of, pm
 from bayesmatch.errors import SpecificationError
-from bayesmatch.fitting.compilation import VARIABLE, Backend
+from bayesmatch.fitting.compilation import VARIABLE, Backend, CompiledDensity
 from bayesmatch.fitting.coordinates import Coordinates
 from bayesmatch.fitting.density import Density, build_graph
 from bayesmatch.fitting.protocol import ProbabilityModel
@@ -22,6 +25,8 @@ from bayesmatch.fitting.rescaling import rescale
 from bayesmatch.fitting.retry import second_target
 from bayesmatch.fitting.tuning import is_tuned, tune
 from bayesmatch.fitting.verification import CHECKED_DRAWS, check_density, unused_parameters
+from bayesmatch.fitting.warm_up import warm_up_length
+from bayesmatch.native.cores import on_cores, using_cores
 from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.solver.ops import UNSUPPORTED
 from bayesmatch.terms.arrays import Draws
@@ -33,10 +38,10 @@ _PRIOR_DRAWS = 1000
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything besides the model that decides the draws."""
+    """Everything besides the model that decides the draws. Without `tune`, the model decides it."""
 
     draws: int
-    tune: int
+    tune: int | None
     chains: int
     random_seed: int
     target_accept: float
@@ -47,7 +52,7 @@ class Settings:
     def checked(
         cls,
         draws: int,
-        tune: int,
+        tune: int | None,
         chains: int,
         seed: int | np.random.Generator | None,
         target_accept: float,
@@ -58,7 +63,8 @@ class Settings:
         if seed is None or isinstance(seed, np.random.Generator):
             seed = int(np.random.default_rng(seed).integers(2**31))
         check_count("draws", draws, 4)
-        check_count("tune", tune, 10)
+        if tune is not None:
+            check_count("tune", tune, 10)
         check_count("chains", chains, 1)
         check_count("random_seed", seed, 0)
         check_backend(backend)
@@ -68,7 +74,7 @@ class Settings:
             )
         if sampler not in ("nutpie", "pymc"):
             raise SpecificationError(f"The sampler {sampler!r} is not supported. {UNSUPPORTED}")
-        counts = int(draws), int(tune), int(chains), int(seed)
+        counts = int(draws), None if tune is None else int(tune), int(chains), int(seed)
         return cls(*counts, float(target_accept), sampler, backend)
 
 
@@ -110,12 +116,12 @@ class Trace:
 
 
 def sample(
-    model: ProbabilityModel, settings: Settings, cores: int | None, progress: bool
+    model: ProbabilityModel, settings: Settings, cores: int | None, progressbar: bool
 ) -> Groups:
     """The groups of a fit's ``idata``. See `Model.fit`."""
 
     def say(text: str) -> None:
-        if progress:
+        if progressbar:
             print(text, file=sys.stderr, flush=True)
 
     if cores is not None:
@@ -123,11 +129,18 @@ def sample(
     density = Density(model, settings.backend)
     if not is_tuned(density):
         say("Compiling the model and finding its mode. The first fit on a machine takes longer.")
-    with one_blas_thread():
+    with one_blas_thread(), using_cores(cores), progress.showing(progressbar):
         coordinates = tune(density)
+        typical = np.random.default_rng(0).normal(size=(2, coordinates.size))
+        compiled = density.compile(coordinates, check_at=typical)
+        tune_was_chosen = settings.tune is None
+        if tune_was_chosen:
+            settings = replace(settings, tune=warm_up_length(compiled, coordinates.mode))
         say(f"Sampling {settings.chains} chains of {settings.draws:,} draws.")
-        run = _run_nutpie if settings.nuts_sampler == "nutpie" else _run_pymc
-        trace, seconds = run(density, coordinates, settings, cores, progress)
+        run = partial(_run_nutpie, compiled)
+        if settings.nuts_sampler == "pymc":
+            run = partial(_run_pymc, model, coordinates)
+        trace, seconds = run(settings, cores, progressbar)
         rows, earlier = _rows(trace, settings), 0
         diverging = trace.groups["sample_stats"]["diverging"].to_numpy()
         failed = trace.failed[:, -settings.draws :]
@@ -135,7 +148,7 @@ def sample(
             earlier = int(diverging.sum())
             say(f"{earlier} draws diverged. Sampling again, at target_accept={target}.")
             careful = replace(settings, target_accept=target)
-            trace, more = run(density, coordinates, careful, cores, progress)
+            trace, more = run(careful, cores, progressbar)
             rows, seconds = _rows(trace, settings), seconds + more
         few = np.linspace(0, len(rows) - 1, CHECKED_DRAWS).astype(int)
         check_density(model, coordinates, rows[few], trace.log_density.ravel()[few])
@@ -145,12 +158,13 @@ def sample(
         penalty = 0.0
         if (error := model.sampling_error()) is not None:
             rng = np.random.default_rng([settings.random_seed, 1])
-            walls = density.compile(coordinates) if trace.failed.any() else None
+            walls = compiled if trace.failed.any() else None
             draws, penalty = rescale(model, error, coordinates, rows, rng, walls)
             groups["posterior"] = model.to_dataset(draws, settings.chains)
     groups["posterior"].attrs = {
         "design_penalty": penalty,
         "sampling_time": seconds,
+        "tune_was_chosen": int(tune_was_chosen),
         "earlier_divergences": earlier,
         "failed_solves_in_warmup": int(trace.failed[:, : -settings.draws].sum()),
         "unused_parameters": json.dumps(unused),
@@ -180,11 +194,7 @@ def _groups(
         if array.dims == dims and array.dtype.kind in "biuf"
     }
     stats["failed_solve"] = (dims, trace.failed[:, -settings.draws :])
-    pointwise = [
-        model.pointwise({name: values[part] for name, values in draws.items()})
-        for part in model.chunks(settings.chains * settings.draws)
-    ]
-    batches = np.concatenate(pointwise).reshape(*shape, -1)
+    batches = _pointwise(model, draws, math.prod(shape)).reshape(*shape, -1)
     prior = model.draw_prior(_PRIOR_DRAWS, np.random.default_rng(settings.random_seed))
     return {
         "posterior": posterior,
@@ -200,12 +210,19 @@ def _groups(
     }
 
 
+def _pointwise(model: ProbabilityModel, draws: Draws, count: int) -> np.ndarray:
+    def of_part(part: slice) -> np.ndarray:
+        return model.pointwise({name: values[part] for name, values in draws.items()})
+
+    first, *rest = model.chunks(count)  # the first runs alone, as it splits the sample into batches
+    found = [of_part(first), *on_cores(of_part, rest, "Computing the pointwise likelihood")]
+    return np.concatenate(found)
+
+
 def _run_nutpie(
-    density: Density, coordinates: Coordinates, settings: Settings, cores: int | None, bar: bool
+    compiled: CompiledDensity, settings: Settings, cores: int | None, bar: bool
 ) -> tuple[Trace, float]:
     """The trace, and the seconds that sampling took."""
-    typical = np.random.default_rng(0).normal(size=(2, coordinates.size))
-    compiled = density.compile(coordinates, check_at=typical)
     started = time.perf_counter()
     groups, failed = compiled.sample(
         draws=settings.draws,
@@ -221,14 +238,18 @@ def _run_nutpie(
 
 
 def _run_pymc(
-    density: Density, coordinates: Coordinates, settings: Settings, cores: int | None, bar: bool
+    model: ProbabilityModel,
+    coordinates: Coordinates,
+    settings: Settings,
+    cores: int | None,
+    bar: bool,
 ) -> tuple[Trace, float]:
     """The same with PyMC's own NUTS, which always compiles the graph with PyTensor."""
     options = {name: value for name, value in asdict(settings).items() if name != "backend"}
     started = time.perf_counter()
     idata = pm.sample(
         **options,
-        model=build_graph(density.model, coordinates)[0],
+        model=build_graph(model, coordinates)[0],
         cores=cores,
         progressbar=bar,
         discard_tuned_samples=False,

@@ -5,16 +5,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bayesmatch import progress
 from bayesmatch.errors import ConvergenceError
 from bayesmatch.fitting.coordinates import Coordinates, FromCoordinates
 from bayesmatch.fitting.density import Density
-from bayesmatch.fitting.mode import find_mode
+from bayesmatch.fitting.mode import LogDensity, Mode, find_mode
 from bayesmatch.fitting.other_modes import highest_mode
 from bayesmatch.fitting.protocol import ProbabilityModel
+from bayesmatch.fitting.warm_up import departure
 from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.unknowns import Quadratic, Shrunk
 
+_NEARLY_NORMAL = 0.75  # a `departure` from which better offsets would gain nothing
 # The result depends on the model and the backend alone, so threads that race here find the same.
 _TUNED: WeakKeyDictionary[ProbabilityModel, dict[str, Coordinates]] = WeakKeyDictionary()
 
@@ -44,21 +47,63 @@ def _tune(density: Density) -> Coordinates:
             "priors. Check that no observed couple is of an impossible kind, that functions "
             "are finite, and that priors given as written suit the attributes' units."
         )
-    mode = find_mode(function, start, coordinates.dense)
-    mode = highest_mode(model, coordinates, function, mode)
-    # Better offsets change what the coordinates stand for, and so the mode must be found again.
     has_shrunk = any(isinstance(block, Shrunk) for block in coordinates.slices)
-    for _ in range(3 if has_shrunk else 1):
-        inputs, source = coordinates.read(model, ARRAYS, mode.point)
-        coordinates = dataclasses.replace(
-            coordinates,
-            guide=model.refine_guide(coordinates.guide, inputs),
-            likelihoods=_likelihoods(coordinates, source, mode.root),
-        )
-        if has_shrunk or model.guide_moves_coordinates:
+    searches = 3 if has_shrunk else 1 + model.guide_moves_coordinates
+    with progress.task("Finding the mode", searches * (3 * coordinates.dense + 80)) as advance:
+
+        def counted(function: LogDensity) -> LogDensity:
+            def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+                advance(1)
+                return function(point)
+
+            return evaluate
+
+        function = _holding_sds(counted(function), coordinates, start)
+        mode = find_mode(function, start, coordinates.dense)
+        mode = highest_mode(model, coordinates, function, mode)
+        # Better offsets change what the coordinates stand for, so the mode must be found again.
+        for _ in range(3 if has_shrunk else 1):
+            inputs, source = coordinates.read(model, ARRAYS, mode.point)
+            coordinates = dataclasses.replace(
+                coordinates,
+                guide=model.refine_guide(coordinates.guide, inputs),
+                likelihoods=_likelihoods(coordinates, source, mode.root),
+            )
+            if not (has_shrunk or model.guide_moves_coordinates):
+                break
             start = coordinates.locate(model, source.values)
-            mode = find_mode(density.compile(coordinates), start, coordinates.dense)
+            function = counted(density.compile(coordinates))
+            mode = find_mode(function, start, coordinates.dense)
+            if _is_nearly_normal(function, mode):
+                break
     return dataclasses.replace(coordinates, centre=mode.point, root=mode.root)
+
+
+def _holding_sds(function: LogDensity, coordinates: Coordinates, start: np.ndarray) -> LogDensity:
+    """The density with the sds of `Shrunk` blocks held at their start, as standard normals.
+
+    Until tuning knows what the data say of a block, it is non-centred. Its mode is then far up a
+    funnel, which takes thousands of gradients to climb and says nothing of the posterior.
+    """
+    if not coordinates.likelihoods:
+        return function
+    held = coordinates.sds
+
+    def holding(point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = function(np.where(held, start, point))
+        away = (point - start) * held
+        return value - away @ away / 2, np.where(held, -away, gradient)
+
+    return holding
+
+
+def _is_nearly_normal(function: LogDensity, mode: Mode) -> bool:
+    dense = len(mode.root)
+
+    def whitened(z: np.ndarray) -> tuple[float, np.ndarray]:
+        return function(mode.point + np.concatenate([mode.root @ z[:dense], z[dense:]]))
+
+    return mode.converged and departure(whitened, np.zeros(len(mode.point))) < _NEARLY_NORMAL
 
 
 def _start(density: Density, coordinates: Coordinates) -> np.ndarray:
@@ -78,9 +123,7 @@ def _likelihoods(
     """What the data say of each `Shrunk` block: its posterior, given the sds, less its prior."""
     if not coordinates.likelihoods:
         return {}
-    held = np.zeros(coordinates.dense, bool)
-    for block, part in coordinates.slices.items():
-        held[part] = block.is_sd
+    held = coordinates.sds[: coordinates.dense]
     free_directions = np.linalg.svd(root[held])[2][held.sum() :]
     found = {}
     for block, (_, _, rotation) in coordinates.likelihoods.items():

@@ -21,6 +21,7 @@ from bayesmatch.fitting.sampling import Settings, check_backend, sample
 from bayesmatch.fitting.tuning import tune
 from bayesmatch.models.fit import Fit, warnings_of
 from bayesmatch.models.interface import ModelInterface
+from bayesmatch.progress import showing
 from bayesmatch.terms.random_variables import FromRandomVariables
 from bayesmatch.terms.tensors import Tensors
 
@@ -66,7 +67,7 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
         self,
         draws: int = 1000,
         *,
-        tune: int = 1000,
+        tune: int | None = None,
         chains: int = 4,
         cores: int | None = None,
         random_seed: int | np.random.Generator | None = None,
@@ -80,7 +81,8 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
         Parameters
         ----------
         draws, tune : int
-            Draws kept from each chain, and warm-up draws before them.
+            Draws kept from each chain, and warm-up draws before them. By default the warm-up is
+            200 draws where the posterior is nearly normal, and up to 1,000 where it is not.
         chains, cores : int
             By default, as many chains run at once as there are cores. The draws do not depend
             on `cores`.
@@ -104,14 +106,15 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
             warn(message)
         return fit
 
-    def mle(self, *, backend: Backend = "tape") -> PointEstimate:
+    def mle(self, *, progressbar: bool = True, backend: Backend = "tape") -> PointEstimate:
         """The maximum likelihood estimate, with standard errors, AIC and BIC.
 
-        Priors give the starting point and any bounds, and play no other part. `backend` is as in
-        `fit`.
+        Priors give the starting point and any bounds, and play no other part. The arguments are as
+        in `fit`.
         """
         check_backend(backend)
-        return maximise(Density(self, backend))
+        with showing(progressbar):
+            return maximise(Density(self, backend))
 
     def to_pymc(self) -> pm.Model:
         """A new, ordinary PyMC model of the same prior and likelihood, to extend or intervene on.

@@ -6,11 +6,15 @@ from concurrent.futures import as_completed
 from dataclasses import fields
 from typing import Any, cast
 
+from bayesmatch import progress
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.fitting.sampling import Settings
 from bayesmatch.models.base import BayesianModel, fit_quietly
 from bayesmatch.models.fit import Fit, warnings_of
 from bayesmatch.models.specification import check_keys
+
+Jobs = Mapping[Any, tuple[BayesianModel, dict[str, Any]]]
+"""By name, a model and the options of its fit."""
 
 
 class Fits(dict[Any, Fit]):
@@ -57,7 +61,8 @@ def fit_many(
     if seeds.keys() != named.keys():
         raise SpecificationError("random_seed must be one number, or have one for each model.")
     jobs = {name: (model, options | {"random_seed": seeds[name]}) for name, model in named.items()}
-    results, fits = dict(fit_each(jobs, executor)), Fits()
+    with progress.showing(options.get("progressbar", True)):
+        results, fits = dict(fit_each(jobs, executor)), Fits()
     for name in named:
         result = results[name]
         if isinstance(result, Exception):
@@ -70,10 +75,8 @@ def fit_many(
     return fits
 
 
-def fit_each(
-    jobs: Mapping[Any, tuple[BayesianModel, dict[str, Any]]], executor: Any
-) -> Iterator[tuple[Any, Fit | Exception]]:
-    """Each job's fit or exception, as soon as it is ready. A job is a model and its options."""
+def fit_each(jobs: Jobs, executor: Any) -> Iterator[tuple[Any, Fit | Exception]]:
+    """Each job's fit or exception, as soon as it is ready."""
     for name, (model, _) in jobs.items():
         if not isinstance(model, BayesianModel):
             raise SpecificationError(
@@ -84,6 +87,13 @@ def fit_each(
             f"executor is {executor!r}. Pass a concurrent.futures executor, such as "
             "ThreadPoolExecutor(2), or a Dask client."
         )
+    with progress.task("Fitting the models" if len(jobs) > 1 else None, len(jobs)) as advance:
+        for result in _run(jobs, executor):
+            advance(1)
+            yield result
+
+
+def _run(jobs: Jobs, executor: Any) -> Iterator[tuple[Any, Fit | Exception]]:
     if executor is None:
         for name, (model, options) in jobs.items():
             try:

@@ -38,9 +38,9 @@ def count_cores() -> int:
 
 
 def on_cores(
-    function: Callable[[ItemT], ResultT], items: Sequence[ItemT], label: str
+    function: Callable[[ItemT], ResultT], items: Sequence[ItemT], label: str | None = None
 ) -> Iterator[ResultT]:
-    """The function of each item, in order, with a progress bar of this label.
+    """The function of each item, in order, with a progress bar if there is a label.
 
     Results must not depend on the number of cores. So cut the work without regard to it, and give
     each item a random generator of its own.

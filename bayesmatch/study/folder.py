@@ -101,5 +101,6 @@ def _match(path: Path, model: BayesianModel, settings: Arguments) -> Fit | str:
     if type(fit.model) is not type(model) or fit.model.specification != model.specification:
         return "its specification changed"
     # The backend changes how the density is computed, and not the posterior.
-    same = all(fit.settings.get(key) == settings[key] for key in settings.keys() - {"backend"})
+    given = fit.settings | ({"tune": None} if fit.posterior.attrs.get("tune_was_chosen") else {})
+    same = all(given.get(key) == settings[key] for key in settings.keys() - {"backend"})
     return fit if same else "its sampling settings changed"

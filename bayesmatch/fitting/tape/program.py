@@ -1,6 +1,7 @@
 """A finished tape, which Python can call and nutpie can reach by address."""
 
 import ctypes
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,9 +18,7 @@ class Program:
     ----------
     address : int
         What `loop.run` takes as its program. It is valid for as long as this object lives, and
-        any number of threads may use it. Calls from Python are for one thread at a time.
-    value, gradient : ndarray
-        The results of the last call from Python, even if they were not finite.
+        any number of threads may use it.
     """
 
     def __init__(
@@ -48,14 +47,26 @@ class Program:
         )
         self._header = np.array([header], loop.HEADER)
         self.address = self._header.ctypes.data
-        self._point, self.gradient, self.value = np.empty(size), np.empty(size), np.empty(())
-        buffers = (self._point, self.gradient, self.value)
-        self._arguments = (size, *(buffer.ctypes.data for buffer in buffers), self.address)
-        self._run = _CALLBACK(loop.run.address)
+        self._run, self._buffers = _CALLBACK(loop.run.address), _Buffers(size, self.address)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """That of this thread's last call, even if it was not finite."""
+        return self._buffers.gradient
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density and its gradient; minus infinity and zeros if either is not finite."""
-        self._point[:] = point
-        if self._run(*self._arguments) != loop.SUCCESS:
+        own = self._buffers
+        own.point[:] = point
+        if self._run(*own.arguments) != loop.SUCCESS:
             return -np.inf, np.zeros(self.size)
-        return float(self.value), self.gradient.copy()
+        return float(own.value), own.gradient.copy()
+
+
+class _Buffers(threading.local):
+    """Each thread's own arrays, and the arguments of `loop.run` that point to them."""
+
+    def __init__(self, size: int, program: int) -> None:
+        self.point, self.gradient, self.value = np.empty(size), np.empty(size), np.empty(())
+        addresses = (array.ctypes.data for array in (self.point, self.gradient, self.value))
+        self.arguments = (size, *addresses, program)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bayesmatch.data.market import Market
-from bayesmatch.data.survey import BATCHES, SamplingUnits, merge_at_random
+from bayesmatch.data.survey import BATCHES, Matrix, SamplingUnits, merge_at_random
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.models.table.counts import multinomial
 from bayesmatch.solver.likelihood import Counts
@@ -97,11 +97,30 @@ class Sample:
 
     def by_batch(self, logs: np.ndarray, households: np.ndarray) -> np.ndarray:
         """The log likelihood of each batch of households, shape (draws, batches)."""
-        seen = self.log_probabilities(logs, households)[:, self.counts > 0]
-        return seen @ self._batches
+        batches, at_rates, by_market = self._batch_totals
+        rates = self.rates[:, [0, -1]]
+        cells = self.market.couples[0].size
+        couples, singles = households[..., :cells].sum(-1), households[..., cells:].sum(-1)
+        expected = couples * rates[:, 0] + singles * rates[:, 1]
+        seen = logs.reshape(len(logs), -1).take(self._seen, axis=1)
+        return seen @ batches + at_rates - np.log(expected) @ by_market
 
     @cached_property
-    def _batches(self) -> np.ndarray | sparse.csr_array:
+    def _seen(self) -> np.ndarray:
+        return np.flatnonzero(self.counts > 0)
+
+    @cached_property
+    def _batch_totals(self) -> tuple[Matrix, np.ndarray, np.ndarray]:
+        """`_batches`, each one's sum of log rates, and its households in each market."""
+        batches, (markets, kinds) = self._batches, self.counts.shape
+        places = self._seen // kinds, np.arange(self._seen.size)
+        in_market = sparse.csr_array((np.ones(self._seen.size), places), (markets, self._seen.size))
+        by_market = in_market @ batches
+        by_market = by_market.toarray() if sparse.issparse(by_market) else by_market
+        return batches, np.log(self.rates.ravel()[self._seen]) @ batches, by_market
+
+    @cached_property
+    def _batches(self) -> Matrix:
         """A random split of the households into batches of one size, seeded by the data.
 
         Leaving out a cell would ask how well the model predicts a kind of couple that it has
@@ -111,7 +130,7 @@ class Sample:
         counts = self.counts[self.counts > 0]
         rng = np.random.default_rng(int(self.market.fingerprint, 16))
         if self.units.kind == "clusters":
-            seen = np.flatnonzero(self.counts > 0)
+            seen = self._seen
             clusters = self.units.totals[:, seen] @ sparse.diags_array(self.rates.ravel()[seen])
             return sparse.csr_array(merge_at_random(sparse.csr_array(clusters), rng).T)
         whole = np.floor(counts + 1e-9).astype(np.int64)

@@ -1,5 +1,7 @@
 """The people of each type, as sums of a sample's households, and so with an error."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -21,9 +23,13 @@ class SampledMargins:
         shares = _ratio(np.ones(self._people.size), self._people.ravel())
         self.relative = sparse.csr_array(market.members @ sparse.diags_array(shares))
 
+    @cached_property
+    def _variances(self) -> np.ndarray:
+        return self._sample.units.variance(self.relative)
+
     def at(self, errors: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """``men`` and ``women`` at rows of relative errors, as log-normals of the same variance."""
-        variances = self._sample.units.variance(self.relative)
+        variances = self._variances
         in_logs = np.log1p(variances)
         factors = np.exp(errors * np.sqrt(_ratio(in_logs, variances)) - in_logs / 2)
         shape, X = (len(errors), *self._people.shape), self._sample.market.shape[1]
