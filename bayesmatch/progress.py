@@ -8,6 +8,8 @@ from contextvars import ContextVar
 
 from tqdm import tqdm
 
+Advance = Callable[[float], object]
+
 _DELAY, _TICK = 1.5, 0.5  # seconds
 _LAYOUT = "{desc} {percentage:3.0f}%|{bar:24}| {elapsed} gone, {remaining} left"
 _WANTED = ContextVar("progressbar", default=True)
@@ -31,10 +33,11 @@ def is_shown() -> bool:
 
 
 @contextmanager
-def task(label: str | None, total: float) -> Iterator[Callable[[float], object]]:
+def task(label: str | None, total: float, by_clock: bool = False) -> Iterator[Advance]:
     """A bar for `total` units of work, or none without a label. It gives a function to report them.
 
-    The total may be a guess. If the work goes beyond it, it grows by half.
+    The total may be a guess. If the work goes beyond it, it grows by half. Work that cannot report
+    is measured `by_clock`, in seconds.
     """
     if label is None or not is_shown():
         yield lambda done: None
@@ -51,7 +54,7 @@ def task(label: str | None, total: float) -> Iterator[Callable[[float], object]]
 
     def keep_time() -> None:  # through a long step
         while not finished.wait(_TICK):
-            advance(0)
+            advance(bar.format_dict["elapsed"] - bar.n if by_clock else 0)
 
     clock = threading.Thread(target=keep_time, daemon=True)
     clock.start()

@@ -98,6 +98,9 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
     def pointwise(self, draws: Draws) -> np.ndarray:
         """The log likelihood of each unit that cross-validation leaves out: (draws, units)."""
 
+    def prepare_pointwise(self) -> None:
+        """Do the part of `pointwise` that needs no draws."""
+
     def total_log_likelihood(self, draws: Draws) -> np.ndarray:
         """`log_likelihood` at each draw, up to a constant, as the analyses compute it."""
         return self.pointwise(draws).sum(axis=1)

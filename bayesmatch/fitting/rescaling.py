@@ -67,6 +67,7 @@ def sandwich(
     assumed = directions * (shares / curvature) @ directions.T
 
     from_data = whiten @ units.covariance_by_unit(whole, whole) @ whiten
+    with_direct = whiten @ units.covariance_by_unit(direct, whole) @ whiten
     variances, directions = np.linalg.eigh(np.eye(size) + from_data - assumed)
     widths = np.sqrt(np.maximum(variances, 0.0))
     inverse_widths = np.divide(1, widths, out=np.zeros(size), where=widths > 1e-4)
@@ -75,9 +76,7 @@ def sandwich(
         inverse_root=directions * inverse_widths @ directions.T,
         from_data=from_data,
         with_margins=whiten @ units.covariance_by_unit(units.by_unit(error.margins), whole).T,
-        penalty=float(
-            np.trace(whiten @ units.covariance_by_unit(direct, whole) @ whiten - assumed)
-        ),
+        penalty=float(np.trace(with_direct - assumed)),
     )
 
 

@@ -26,7 +26,7 @@ from bayesmatch.fitting.retry import second_target
 from bayesmatch.fitting.tuning import is_tuned, tune
 from bayesmatch.fitting.verification import CHECKED_DRAWS, check_density, unused_parameters
 from bayesmatch.fitting.warm_up import warm_up_length
-from bayesmatch.native.cores import on_cores, using_cores
+from bayesmatch.native.cores import meanwhile, on_cores, using_cores
 from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.solver.ops import UNSUPPORTED
 from bayesmatch.terms.arrays import Draws
@@ -140,7 +140,8 @@ def sample(
         run = partial(_run_nutpie, compiled)
         if settings.nuts_sampler == "pymc":
             run = partial(_run_pymc, model, coordinates)
-        trace, seconds = run(settings, cores, progressbar)
+        with meanwhile(model.prepare_pointwise):
+            trace, seconds = run(settings, cores, progressbar)
         rows, earlier = _rows(trace, settings), 0
         diverging = trace.groups["sample_stats"]["diverging"].to_numpy()
         failed = trace.failed[:, -settings.draws :]
@@ -214,9 +215,8 @@ def _pointwise(model: ProbabilityModel, draws: Draws, count: int) -> np.ndarray:
     def of_part(part: slice) -> np.ndarray:
         return model.pointwise({name: values[part] for name, values in draws.items()})
 
-    first, *rest = model.chunks(count)  # the first runs alone, as it splits the sample into batches
-    found = [of_part(first), *on_cores(of_part, rest, "Computing the pointwise likelihood")]
-    return np.concatenate(found)
+    parts = list(model.chunks(count))
+    return np.concatenate(list(on_cores(of_part, parts, "Computing the pointwise likelihood")))
 
 
 def _run_nutpie(

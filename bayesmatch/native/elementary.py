@@ -17,6 +17,9 @@ _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 compiled = numba.njit(**OPTIONS, **_NO_WRAPPERS)
 """Decorator for a function that only other compiled functions call."""
 
+inlined = numba.njit(**OPTIONS, **_NO_WRAPPERS, inline="always")
+"""The same for a step with one caller. Each level of calls optimises all below it once more."""
+
 # Reordering would undo the two-part range reduction below.
 _exact = numba.njit(fastmath={"contract"}, error_model="numpy", forceinline=True, **_NO_WRAPPERS)
 

@@ -21,6 +21,11 @@ def fingerprint(*values: object) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
 
 
+def code_size(function: FunctionType) -> int:
+    """A rough measure of how much code a function and those that it uses have."""
+    return sum(map(len, _describe(function, set())))
+
+
 def _describe(value: Any, seen: set[int]) -> Iterator[str]:
     if hasattr(value, "py_func"):  # a function under numba.njit
         yield from _describe((value.py_func, value.targetoptions), seen)

@@ -8,7 +8,7 @@ lets one compiled solver serve every frontier.
 
 import threading
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,12 +23,14 @@ from numba.core.types import Array, Type
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+from bayesmatch import progress
 from bayesmatch.errors import ConvergenceError
 from bayesmatch.native.cache import disk_cache
 from bayesmatch.native.elementary import OPTIONS
-from bayesmatch.native.fingerprint import fingerprint
+from bayesmatch.native.fingerprint import code_size, fingerprint
 
 _COMPILING = threading.RLock()
+_CODE_PER_SECOND = 3500  # in the units of `code_size`, on a typical machine
 
 
 def floats(ndim: int) -> Array:
@@ -92,8 +94,10 @@ class Kernel:
             ) from error
 
     def _compile(self) -> None:
-        if self._address:
-            return
+        if not self._address:
+            compile_together([self])
+
+    def _load_or_compile(self) -> None:
         with _COMPILING:
             if self._address:  # another thread was first
                 return
@@ -132,6 +136,16 @@ class Kernel:
             return numba.intp(), generate
 
         return locate
+
+
+def compile_together(kernels: Iterable[Kernel]) -> None:
+    """Make these kernels ready, under one progress bar whose time left is a guess."""
+    waiting = [kernel for kernel in dict.fromkeys(kernels) if not kernel._address]
+    label = "Compiling, once for this machine" if waiting and progress.is_shown() else None
+    size = sum(code_size(kernel._function) for kernel in waiting) if label else 0
+    with progress.task(label, size / _CODE_PER_SECOND, by_clock=True):
+        for kernel in waiting:
+            kernel._load_or_compile()
 
 
 def _function_type(context: BaseContext, signature: Signature) -> FunctionType:

@@ -48,6 +48,10 @@ class KernelOp(DifferentiableOp):
         """The address of its kernel, and the kernel's leading integer arguments."""
         raise NotImplementedError
 
+    def kernels(self) -> list[Kernel]:
+        """Kernels that `addresses` will need, so that they can be compiled together."""
+        return []
+
     def output_shapes(self, *shapes: Shape) -> Sequence[Shape]:
         """The outputs' shapes, from the inputs'."""
         raise NotImplementedError
@@ -108,14 +112,16 @@ class _MarketsOp(KernelOp):
         return self._kernel(*self.method.families(), *inputs)
 
     def for_numba(self) -> NumbaFunction:
-        kernels, flags = [self._kernel, *self.method.family_kernels], self.method.flags
-        address, frontier, men, women = (kernel.locator() for kernel in kernels)
-        call = caller(self._kernel.signature)
+        address, frontier, men, women = (kernel.locator() for kernel in self.kernels())
+        call, flags = caller(self._kernel.signature), self.method.flags
 
         def markets(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
             return call(address(), (frontier(), flags, men(), women(), *inputs))
 
         return markets
+
+    def kernels(self) -> list[Kernel]:
+        return [self._kernel, *self.method.family_kernels]
 
     def addresses(self) -> list[int]:
         return [self._kernel.address, *self.method.families()]
@@ -177,10 +183,13 @@ class MarketsLikelihood(KernelOp):
     def output_shapes(self, *shapes: Shape) -> Sequence[Shape]:
         return [(), *shapes[:_FIELDS]]
 
-    def addresses(self) -> list[int]:
+    def kernels(self) -> list[Kernel]:
         method = self.method
-        kernels = (log_likelihood, method.solve, method.pull_back)
-        return [*(kernel.address for kernel in kernels), *method.families(), self.fixed_scales]
+        return [log_likelihood, method.solve, method.pull_back, *method.family_kernels]
+
+    def addresses(self) -> list[int]:
+        own, solve, pull_back, *_ = (kernel.address for kernel in self.kernels())
+        return [own, solve, pull_back, *self.method.families(), self.fixed_scales]
 
     def run(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         batch, others = inputs[:_FIELDS], inputs[_FIELDS:]
@@ -189,19 +198,16 @@ class MarketsLikelihood(KernelOp):
         return np.asarray(value), *gradients
 
     def for_numba(self) -> NumbaFunction:
-        method, flags, fixed = self.method, self.method.flags, int(self.fixed_scales)
-        kernels = [log_likelihood, method.solve, method.pull_back, *method.family_kernels]
-        address, solve, pull_back, frontier, men, women = (kernel.locator() for kernel in kernels)
-
-        whole = np.ascontiguousarray
+        address, solve, pull_back, frontier, men, women = (k.locator() for k in self.kernels())
+        flags, fixed = self.method.flags, int(self.fixed_scales)
 
         def likelihood(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
-            surplus, gap, parameters, his, hers, n, m, structure, start, seen, powers, rates = (
-                inputs
-            )
-            batch = whole(surplus), whole(gap), whole(parameters), whole(his), whole(hers)
-            batch = (*batch, whole(n), whole(m))
-            others = whole(structure), whole(start), whole(seen), whole(powers), whole(rates)
+            surplus, gap, parameters, his, hers, n, m = inputs[:_FIELDS]
+            structure, start, seen, powers, rates = inputs[_FIELDS:]
+            flat = np.ascontiguousarray
+            batch = (flat(surplus), flat(gap), flat(parameters))
+            batch = (*batch, flat(his), flat(hers), flat(n), flat(m))
+            others = flat(structure), flat(start), flat(seen), flat(powers), flat(rates)
             addresses = np.array([solve(), pull_back(), frontier(), flags, men(), women(), fixed])
             gradients = zeros_like(Batch(*batch))[:]
             value = call_log_likelihood(address(), (addresses, batch, others, gradients))

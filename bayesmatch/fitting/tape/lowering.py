@@ -17,9 +17,10 @@ from pytensor.raise_op import CheckAndRaise
 
 from bayesmatch.fitting.tape import elementwise
 from bayesmatch.fitting.tape.kernel_steps import STEPS
-from bayesmatch.fitting.tape.loop import Code
+from bayesmatch.fitting.tape.loop import Code, keep, run
 from bayesmatch.fitting.tape.program import Program
 from bayesmatch.fitting.tape.writer import Live, Value, Writer
+from bayesmatch.native.kernel import compile_together
 
 # Ops go by their classes' names, which `name_of` gives.
 REARRANGING = {"DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Split", "Join"}
@@ -39,8 +40,11 @@ def lower(
     """The tape of a scalar and of a vector as long as `point`. `data` has the other inputs."""
     writer = Writer(point.type.shape[0])
     lowering = _Lowering(writer, {**data, point: writer.point})
+    nodes = list(toposort([value, gradient]))
+    ops = [node.op for node in nodes if type(node.op) in STEPS]
+    compile_together([run, keep, *(k for op in ops for k in (STEPS[type(op)], *op.kernels()))])
     with np.errstate(all="ignore"):
-        for node in toposort([value, gradient]):
+        for node in nodes:
             lowering.add(node)
     return writer.finish(lowering.array(value), lowering.array(gradient))
 

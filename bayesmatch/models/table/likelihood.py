@@ -97,7 +97,7 @@ class Sample:
 
     def by_batch(self, logs: np.ndarray, households: np.ndarray) -> np.ndarray:
         """The log likelihood of each batch of households, shape (draws, batches)."""
-        batches, at_rates, by_market = self._batch_totals
+        batches, at_rates, by_market = self.batch_totals
         rates = self.rates[:, [0, -1]]
         cells = self.market.couples[0].size
         couples, singles = households[..., :cells].sum(-1), households[..., cells:].sum(-1)
@@ -110,7 +110,7 @@ class Sample:
         return np.flatnonzero(self.counts > 0)
 
     @cached_property
-    def _batch_totals(self) -> tuple[Matrix, np.ndarray, np.ndarray]:
+    def batch_totals(self) -> tuple[Matrix, np.ndarray, np.ndarray]:
         """`_batches`, each one's sum of log rates, and its households in each market."""
         batches, (markets, kinds) = self._batches, self.counts.shape
         places = self._seen // kinds, np.arange(self._seen.size)

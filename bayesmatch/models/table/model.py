@@ -319,6 +319,9 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
         """The log households and the households, shape (..., markets, kinds of household)."""
         return self.problem(inputs).solve()
 
+    def prepare_pointwise(self) -> None:
+        _ = self.sample.batch_totals
+
     def pointwise(self, draws: Draws) -> np.ndarray:
         inputs = self.inputs(draws)
         problem = self.problem(inputs)
