@@ -6,12 +6,8 @@ fits with their printed summaries, and the README's first command, all with warm
 command's estimates must also agree.
 """
 
-import io
 import json
-import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -20,9 +16,9 @@ from statistics import median
 import numpy as np
 import xarray as xr
 from common import FAMILIES, Targets
+from release import ROOT, run, unpack
 
-RELEASE, ROUNDS = "5421706", 3
-ROOT = Path(__file__).resolve().parents[1]
+ROUNDS = 3
 GRADIENTS = """
 import json
 from threadpoolctl import threadpool_limits
@@ -40,12 +36,6 @@ def seconds(name):
 seconds("TU")  # which loads the kernels
 print(json.dumps({f"{name} fit": seconds(name) for name in ("TU", "ETU", "scales")}))
 """
-
-
-def run(tree, *arguments):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), f"{tree}/benchmarks"])}
-    options = {"cwd": tree, "env": environment, "check": True, "capture_output": True}
-    return subprocess.run([sys.executable, *arguments], **options).stdout
 
 
 def readme_seconds(tree, out):
@@ -67,10 +57,7 @@ def largest_difference(first, second):
 
 
 with Targets() as targets, tempfile.TemporaryDirectory() as scratch:
-    release = Path(sys.argv[1] if sys.argv[1:] else f"{scratch}/release").resolve()
-    if not release.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(release, filter="data")  # noqa: SIM115
+    release = unpack(Path(sys.argv[1] if sys.argv[1:] else f"{scratch}/release").resolve())
     times = {tree: [] for tree in (release, ROOT)}
     for turn in range(ROUNDS):
         for k, tree in enumerate(times):
@@ -84,7 +71,7 @@ with Targets() as targets, tempfile.TemporaryDirectory() as scratch:
         targets.check(
             name,
             new / old,
-            at_most=1.15 if name in FAMILIES else 1.5,
+            at_most=1.15 if name in FAMILIES else 1.0,
             detail=f"{old:.3g} s, now {new:.3g} s",
         )
     # With a thousand effective draws or more, two runs' means differ by about 0.04 sds.
