@@ -1,4 +1,4 @@
-"""Census-sized tables beside the first release: python benchmarks/census.py [JOB...] [--keep FOLDER]
+"""Large tables beside the first release: python benchmarks/census.py [JOB...] [--keep FOLDER]
 
 Each job of `census_jobs.py` runs in a process of its own, first with the release and then with this
 checkout, with default calls and warm caches. The release's take over half an hour in all. FOLDER

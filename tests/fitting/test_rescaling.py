@@ -63,8 +63,7 @@ def test_the_gradient_in_the_margins_is_that_of_finite_differences(kind):
         inputs, factors = model.inputs(draws), np.exp(step * direction)
         inputs[MEN] = inputs[MEN] * factors[:, :4, None]
         inputs[WOMEN] = inputs[WOMEN] * factors[:, None, 4:]
-        problem = model.problem(inputs)
-        return model._total(ARRAYS, inputs, *problem.solve(), problem.rows)
+        return model.log_likelihood(ARRAYS, inputs)
 
     found = model.sampling_error().gradients(draws)[1] @ direction.ravel()
     assert_allclose(found, (log_likelihood(1e-5) - log_likelihood(-1e-5)) / 2e-5, rtol=1e-5)
