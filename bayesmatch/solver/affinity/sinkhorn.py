@@ -21,7 +21,17 @@ import numpy as np
 from bayesmatch.economics.gaussian import unexplained
 from bayesmatch.native.elementary import compiled, dot, exp, store
 from bayesmatch.native.kernel import Kernel, floats, given
-from bayesmatch.solver.affinity.sweeps import ROUNDING, Pairs, lay_out, matching, moments, sweep
+from bayesmatch.solver.affinity.sweeps import (
+    DOUBLE,
+    ROUNDED,
+    ROUNDING,
+    SINGLE,
+    Pairs,
+    lay_out,
+    matching,
+    moments,
+    sweep,
+)
 
 MOMENTS, MATCHING = 1, 2
 LARGEST_AFFINITY = 1e6
@@ -30,6 +40,7 @@ _MEMORY = 8  # past sweeps that Anderson's method combines
 _DRIFT = 20.0  # how far b may move before the exponentials are taken again
 _LONGEST_STEP = 4.0  # in sweeps: how far the Gaussian market is trusted
 _CACHED_PAIRS = 250_000  # fewer stay near the processor even in double precision
+_RAREST_SINGLE = 1e-12  # a smaller share could leave the range of single precision
 _NOISE = 1e-13  # in W, relatively
 
 _unexplained = compiled(unexplained)
@@ -132,13 +143,14 @@ def _anderson(
     products, factor = np.empty((_MEMORY, _MEMORY)), np.empty((_MEMORY, _MEMORY))
     plain, target, residual = np.zeros(size), np.zeros(size), np.zeros(size)
     step, mix = np.empty(size), np.empty(_MEMORY)
-    _, women, excess = state
+    pairs, women, excess = state
+    noise = ROUNDING if pairs.precision == SINGLE else _NOISE
     roots, best, stored = np.sqrt(women), np.inf, -1
     for count in range(1, limit + 1):
         gain, error = _evaluate(state, b)
         if error <= tolerance:
             return gain, count
-        if not gain <= best + _NOISE * (1 + abs(best)):
+        if not gain <= best + noise * (1 + abs(best)):
             store(plain, b)
             best, stored = np.inf, 0
             continue
@@ -222,7 +234,7 @@ def _newton(state: _State, b: np.ndarray, tolerance: float) -> tuple[float, int]
 @compiled
 def _anneal(state: _State, b: np.ndarray, tolerance: float) -> tuple[float, int]:
     """Solve for a weak surplus, then double it stage by stage."""
-    flat = state.pairs.tastes.ravel()
+    flat = state.pairs.doubles.tastes.ravel()
     stages = int(math.log2(1.0 + dot(flat, flat) / state.pairs.men.size) / 2)
     gain, total = np.inf, 0
     for stage in range(stages + 1):
@@ -238,6 +250,41 @@ def _anneal(state: _State, b: np.ndarray, tolerance: float) -> tuple[float, int]
             gain, sweeps = _newton(state, b, goal)
             total += sweeps
     return gain, total
+
+
+@compiled
+def _longest(rows: np.ndarray) -> float:
+    square = 0.0
+    for i in range(len(rows)):
+        square = max(square, dot(rows[i], rows[i]))
+    return math.sqrt(square)
+
+
+@compiled
+def _precision(
+    tastes: np.ndarray,
+    y: np.ndarray,
+    men: np.ndarray,
+    women: np.ndarray,
+    b: np.ndarray,
+    tolerance: float,
+) -> tuple[int, float]:
+    """The quickest precision that takes under half of the tolerance, and how much it takes.
+
+    In single precision the sums of the lanes lose a few dozen roundings, and an exponent about two
+    roundings of its largest term.
+    """
+    largest, rarest = 0.0, 1.0
+    for j in range(b.size):
+        largest, rarest = max(largest, abs(b[j])), min(rarest, women[j])
+    for i in range(men.size):
+        rarest = min(rarest, men[i])
+    error = ROUNDING * (32 + 2 * (_longest(tastes) * _longest(y) + largest))
+    if tolerance > 2 * error and rarest > _RAREST_SINGLE:
+        return SINGLE, error
+    if tolerance > 2 * ROUNDING and men.size * women.size > _CACHED_PAIRS:
+        return ROUNDED, ROUNDING
+    return DOUBLE, 0.0
 
 
 def _solve(
@@ -260,13 +307,13 @@ def _solve(
     if not is_moderate(affinity):
         return np.inf, nothing, a, b, nothing, 0
     tastes = np.dot(x, affinity)
-    rounded = tolerance > 2 * ROUNDING and a.size * b.size > _CACHED_PAIRS
-    pairs, excess = lay_out(tastes, y, men, rounded), np.empty(b.size)
     slow = _predict(affinity, y, offset, b)
-    goal = tolerance - ROUNDING if rounded else tolerance
+    precision, rounding = _precision(tastes, y, men, women, b, tolerance)
+    pairs, excess = lay_out(tastes, y, men, precision), np.empty(b.size)
+    goal = tolerance - rounding
     gain, sweeps = _anderson(_State(pairs, women, excess), b, slow, goal, 60 + b.size // 4)
     if gain == np.inf:
-        pairs = lay_out(tastes, y, men, np.bool_(False))  # a literal would be compiled separately
+        pairs = lay_out(tastes, y, men, np.intp(DOUBLE))  # a literal would be compiled separately
         gain, more = _anneal(_State(pairs, women, excess), b, tolerance)
         sweeps += more
     if gain == np.inf:

@@ -1,10 +1,11 @@
 """The passes over all pairs of a man and a woman, where Sinkhorn's method spends its time.
 
-Each works on tiles of four men by `WIDTH` women. Tiles are stored one after another, so that a
-pass reads memory in order. The sides are padded to whole tiles with people whose share is zero.
+Each works on tiles of four men by one `Lanes` of women. Tiles are stored one after another, so
+that a pass reads memory in order. The sides are padded to whole tiles with people of no share.
 
-A large market's passes wait on memory, so its kernel may be stored in single precision. All the
-arithmetic is still in double precision, and each entry is off by less than `ROUNDING`.
+There are three precisions. `ROUNDED` stores the kernel in single precision, since a large market's
+passes wait on memory, and each entry is off by less than `ROUNDING`. `SINGLE` also does the
+arithmetic on pairs in it, which halves the work. Each person's totals are doubles in all three.
 """
 
 import math
@@ -15,7 +16,7 @@ import numpy as np
 
 from bayesmatch.native.elementary import OPTIONS, compiled, store
 from bayesmatch.solver.affinity.vector_registers import (
-    WIDTH,
+    BYTES,
     Lanes,
     add,
     exp2,
@@ -25,26 +26,44 @@ from bayesmatch.solver.affinity.vector_registers import (
     save,
     spread,
     total,
+    width,
+    zeros_for,
 )
 
+DOUBLE, ROUNDED, SINGLE = range(3)
 ROUNDING = 2.0**-24
 
 _LOG2_E = 1 / math.log(2)
 _DEPTH = 16  # men whose rows are read together for the moments
+_RUN = 80  # terms that a lane adds up before its sum moves to a double; a multiple of 4
 
 # These functions allocate nothing, so they need not count references to their many arrays.
 _OPTIONS = OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _bare, _inlined = numba.njit(**_OPTIONS), numba.njit(**_OPTIONS, forceinline=True)
 
 
-class Pairs(NamedTuple):
-    """A market and its last sweep. The kernel is exp(x_i'Ay_j − row_shift[i] − shift[j])."""
+class _Operands(NamedTuple):
+    """What the passes read and write beside the kernel, in the precision of their arithmetic."""
 
     tastes: np.ndarray  # x'A / log 2, shape (men / 4, attributes, 4)
-    attributes: np.ndarray  # y, shape (women / WIDTH, attributes, WIDTH)
+    attributes: np.ndarray  # y, shape (women / width, attributes, width)
+    exponents: np.ndarray  # −shift / log 2
+    scaling: np.ndarray
+    column_sums: np.ndarray  # over the last few men
+
+
+class Pairs(NamedTuple):
+    """A market and its last sweep. The kernel is exp(x_i'Ay_j − row_shift[i] − shift[j]).
+
+    Operands and kernels that the precision does not use are empty.
+    """
+
+    precision: int
+    doubles: _Operands
+    singles: _Operands
+    kernel: np.ndarray  # shape (men / 4, women / width, 4, width)
+    rounded: np.ndarray  # the same in single precision
     men: np.ndarray
-    kernel: np.ndarray  # shape (men / 4, women / WIDTH, 4, WIDTH)
-    rounded: np.ndarray  # the same in single precision; one of the two is empty
     row_shift: np.ndarray
     shift: np.ndarray
     scaling: np.ndarray  # each woman's share times exp(shift − b)
@@ -53,66 +72,79 @@ class Pairs(NamedTuple):
 
 
 @compiled
-def _pack(matrix: np.ndarray, group: int, factor: float) -> np.ndarray:
+def _pack(matrix: np.ndarray, group: int, factor: float, kind: type) -> np.ndarray:
     """Rows in groups, with the members of a group side by side."""
-    packed = np.zeros(((len(matrix) + group - 1) // group, matrix.shape[1], group))
+    packed: np.ndarray = np.zeros(((len(matrix) + group - 1) // group, matrix.shape[1], group), kind)
     for i in range(len(matrix)):
+        place, member = divmod(i, group)
         for k in range(matrix.shape[1]):
-            packed[i // group, k, i % group] = matrix[i, k] * factor
+            packed[place, k, member] = matrix[i, k] * factor
     return packed
 
 
 @compiled
-def lay_out(tastes: np.ndarray, y: np.ndarray, men: np.ndarray, rounded: bool) -> Pairs:
+def _operands(tastes: np.ndarray, y: np.ndarray, used: bool, lanes: int, kind: type) -> _Operands:
+    men, women = (len(tastes), len(y)) if used else (0, 0)
+    attributes = _pack(y[:women], lanes, 1.0, kind)
+    vectors: np.ndarray = np.zeros((3, 1, lanes * len(attributes)), kind)
+    packed = _pack(tastes[:men], np.intp(4), _LOG2_E, kind)
+    return _Operands(packed, attributes, vectors[0, 0], vectors[1, 0], vectors[2, 0])
+
+
+@compiled
+def lay_out(tastes: np.ndarray, y: np.ndarray, men: np.ndarray, precision: int) -> Pairs:
     """Packed copies of x'A, y and the men's shares, with room for the rest."""
-    tastes, attributes = _pack(tastes, 4, _LOG2_E), _pack(y, WIDTH, 1.0)
-    down, across = len(tastes), len(attributes)
+    single = precision == SINGLE
+    lanes = BYTES // (4 if single else 8)
+    down, across = (len(tastes) + 3) // 4, (len(y) + lanes - 1) // lanes
     pairs = Pairs(
-        tastes=tastes,
-        attributes=attributes,
+        precision=precision,
+        doubles=_operands(tastes, y, not single, lanes, np.float64),
+        singles=_operands(tastes, y, single, lanes, np.float32),
+        kernel=np.empty((down if precision == DOUBLE else 0, across, 4, lanes)),
+        rounded=np.empty((0 if precision == DOUBLE else down, across, 4, lanes), np.float32),
         men=np.zeros(4 * down),
-        kernel=np.empty((0 if rounded else down, across, 4, WIDTH)),
-        rounded=np.empty((down if rounded else 0, across, 4, WIDTH), np.float32),
         row_shift=np.zeros(4 * down),
-        shift=np.full(WIDTH * across, np.inf),  # far from any b, and so the kernel must be formed
-        scaling=np.zeros(WIDTH * across),
+        shift=np.full(lanes * across, np.inf),  # far from any b, and so the kernel must be formed
+        scaling=np.zeros(lanes * across),
         row_sums=np.zeros(4 * down),
-        column_sums=np.zeros(WIDTH * across),
+        column_sums=np.zeros(lanes * across),
     )
     store(men, pairs.men[: men.size])
     return pairs
 
 
 @_inlined
-def _load_tile(array: np.ndarray, at: int) -> tuple[Lanes, ...]:
+def _load_tile(array: np.ndarray, at: int, like: Lanes) -> tuple[Lanes, ...]:
     return (
-        load(array, at),
-        load(array, at + WIDTH),
-        load(array, at + 2 * WIDTH),
-        load(array, at + 3 * WIDTH),
+        load(array, at, like),
+        load(array, at + width(like), like),
+        load(array, at + 2 * width(like), like),
+        load(array, at + 3 * width(like), like),
     )
 
 
 @_inlined
 def _save_tile(array: np.ndarray, at: int, tile: tuple[Lanes, ...]) -> None:
+    lanes = width(tile[0])
     save(array, at, tile[0])
-    save(array, at + WIDTH, tile[1])
-    save(array, at + 2 * WIDTH, tile[2])
-    save(array, at + 3 * WIDTH, tile[3])
+    save(array, at + lanes, tile[1])
+    save(array, at + 2 * lanes, tile[2])
+    save(array, at + 3 * lanes, tile[3])
 
 
 @_bare
-def _form_rows(pairs: Pairs, tiles: np.ndarray, i: int) -> None:
+def _form_rows(pairs: Pairs, operands: _Operands, tiles: np.ndarray, i: int) -> None:
     """Fill the tiles of the four rows from i with their exponentials."""
-    tastes, attributes, own = pairs.tastes, pairs.attributes, pairs.row_shift
-    size, women = attributes.shape[1], pairs.shift.size
-    o0, o1 = spread(-_LOG2_E * own[i]), spread(-_LOG2_E * own[i + 1])
-    o2, o3 = spread(-_LOG2_E * own[i + 2]), spread(-_LOG2_E * own[i + 3])
-    for j in range(0, women, WIDTH):
-        shift = multiply_add(load(pairs.shift, j), spread(-_LOG2_E), spread(0.0))
+    tastes, attributes, own = operands.tastes, operands.attributes, pairs.row_shift
+    size, women, zero = attributes.shape[1], pairs.shift.size, zeros_for(tastes)
+    o0, o1 = spread(-_LOG2_E * own[i], zero), spread(-_LOG2_E * own[i + 1], zero)
+    o2, o3 = spread(-_LOG2_E * own[i + 2], zero), spread(-_LOG2_E * own[i + 3], zero)
+    for j in range(0, women, width(zero)):
+        shift = load(operands.exponents, j, zero)
         s0, s1, s2, s3 = add(shift, o0), add(shift, o1), add(shift, o2), add(shift, o3)
         for k in range(size):
-            attribute, at = load(attributes, j * size + WIDTH * k), i * size + 4 * k
+            attribute, at = load(attributes, j * size + width(zero) * k, zero), i * size + 4 * k
             s0 = multiply_add(repeat(tastes, at), attribute, s0)
             s1 = multiply_add(repeat(tastes, at + 1), attribute, s1)
             s2 = multiply_add(repeat(tastes, at + 2), attribute, s2)
@@ -121,61 +153,82 @@ def _form_rows(pairs: Pairs, tiles: np.ndarray, i: int) -> None:
 
 
 @_bare
-def _sum_rows(pairs: Pairs, kernel: np.ndarray, i: int, done: int) -> None:
+def _sum_rows(pairs: Pairs, operands: _Operands, kernel: np.ndarray, i: int, done: int) -> None:
     """Sum four rows, while the four from `done`, if any, are added to the columns' sums."""
     men, sums, women = pairs.men, pairs.row_sums, pairs.shift.size
-    w0 = w1 = w2 = w3 = s0 = s1 = s2 = s3 = spread(0.0)
+    columns = operands.column_sums
+    w0 = w1 = w2 = w3 = zero = zeros_for(columns)
     if done >= 0:
-        w0, w1 = spread(men[done] / sums[done]), spread(men[done + 1] / sums[done + 1])
-        w2, w3 = spread(men[done + 2] / sums[done + 2]), spread(men[done + 3] / sums[done + 3])
-    for j in range(0, women, WIDTH):
-        scaling, (r0, r1, r2, r3) = load(pairs.scaling, j), _load_tile(kernel, i * women + 4 * j)
-        s0, s1 = multiply_add(r0, scaling, s0), multiply_add(r1, scaling, s1)
-        s2, s3 = multiply_add(r2, scaling, s2), multiply_add(r3, scaling, s3)
-        r0, r1, r2, r3 = _load_tile(kernel, max(done, 0) * women + 4 * j)
-        column = multiply_add(r1, w1, multiply_add(r0, w0, load(pairs.column_sums, j)))
-        save(pairs.column_sums, j, multiply_add(r3, w3, multiply_add(r2, w2, column)))
-    sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = total(s0), total(s1), total(s2), total(s3)
+        w0 = spread(men[done] / sums[done], zero)
+        w1 = spread(men[done + 1] / sums[done + 1], zero)
+        w2 = spread(men[done + 2] / sums[done + 2], zero)
+        w3 = spread(men[done + 3] / sums[done + 3], zero)
+    t0 = t1 = t2 = t3 = 0.0
+    for first in range(0, women, _RUN * width(zero)):
+        s0 = s1 = s2 = s3 = zero
+        for j in range(first, min(first + _RUN * width(zero), women), width(zero)):
+            scaling = load(operands.scaling, j, zero)
+            r0, r1, r2, r3 = _load_tile(kernel, i * women + 4 * j, zero)
+            s0, s1 = multiply_add(r0, scaling, s0), multiply_add(r1, scaling, s1)
+            s2, s3 = multiply_add(r2, scaling, s2), multiply_add(r3, scaling, s3)
+            r0, r1, r2, r3 = _load_tile(kernel, max(done, 0) * women + 4 * j, zero)
+            column = multiply_add(r1, w1, multiply_add(r0, w0, load(columns, j, zero)))
+            save(columns, j, multiply_add(r3, w3, multiply_add(r2, w2, column)))
+        t0, t1, t2, t3 = t0 + total(s0), t1 + total(s1), t2 + total(s2), t3 + total(s3)
+    sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = t0, t1, t2, t3
 
 
 @_bare
-def _rescale(pairs: Pairs, first: int, women: int) -> bool:
+def _carry(partial: np.ndarray, sums: np.ndarray) -> None:
+    for j in range(sums.size):
+        sums[j] += partial[j]
+        partial[j] = 0.0
+
+
+@_bare
+def _rescale(pairs: Pairs, operands: _Operands, first: int, women: int) -> bool:
     """Shift those of four rows whose sums are extreme to a largest entry of 1; say if any was."""
-    changed = False
+    changed, (_, size, lanes) = False, operands.attributes.shape
     for i in range(first, first + 4):
         if not 1e-10 < pairs.row_sums[i] < 1e10:
             changed, largest = True, -np.inf
             for j in range(women):
-                surplus = 0.0
-                for k in range(pairs.attributes.shape[1]):
-                    attribute = pairs.attributes[j // WIDTH, k, j % WIDTH]
-                    surplus += pairs.tastes[i // 4, k, i % 4] * attribute
+                surplus, (place, member) = 0.0, divmod(j, lanes)
+                for k in range(size):
+                    attribute = operands.attributes[place, k, member]
+                    surplus += operands.tastes[i // 4, k, i % 4] * attribute
                 largest = max(largest, surplus / _LOG2_E - pairs.shift[j])
             pairs.row_shift[i] = largest
     return changed
 
 
 @_bare
-def _sweep(pairs: Pairs, kernel: np.ndarray, women: int, fresh: bool) -> None:
+def _sweep(pairs: Pairs, operands: _Operands, kernel: np.ndarray, women: int, fresh: bool) -> None:
     for j in range(pairs.column_sums.size):
         pairs.column_sums[j] = 0.0
+        operands.exponents[j], operands.scaling[j] = -_LOG2_E * pairs.shift[j], pairs.scaling[j]
     for i in range(0, pairs.men.size, 4):
         if fresh:
-            _form_rows(pairs, kernel[i // 4], i)
-        _sum_rows(pairs, kernel, i, i - 4)
-        if fresh and _rescale(pairs, i, women):
-            _form_rows(pairs, kernel[i // 4], i)
-            _sum_rows(pairs, kernel, i, -4)
-    _sum_rows(pairs, kernel, pairs.men.size - 4, pairs.men.size - 4)
+            _form_rows(pairs, operands, kernel[i // 4], i)
+        _sum_rows(pairs, operands, kernel, i, i - 4)
+        if fresh and _rescale(pairs, operands, i, women):
+            _form_rows(pairs, operands, kernel[i // 4], i)
+            _sum_rows(pairs, operands, kernel, i, np.intp(-4))
+        if (i + 4) % _RUN == 0:
+            _carry(operands.column_sums, pairs.column_sums)
+    _sum_rows(pairs, operands, kernel, pairs.men.size - 4, pairs.men.size - 4)
+    _carry(operands.column_sums, pairs.column_sums)
 
 
 @_bare
 def sweep(pairs: Pairs, women: int, fresh: bool) -> None:
     """Fill in the sums of rows and of columns, in one pass. If `fresh`, form the kernel too."""
-    if pairs.rounded.size:
-        _sweep(pairs, pairs.rounded, women, fresh)
+    if pairs.precision == SINGLE:
+        _sweep(pairs, pairs.singles, pairs.rounded, women, fresh)
+    elif pairs.precision == ROUNDED:
+        _sweep(pairs, pairs.doubles, pairs.rounded, women, fresh)
     else:
-        _sweep(pairs, pairs.kernel, women, fresh)
+        _sweep(pairs, pairs.doubles, pairs.kernel, women, fresh)
 
 
 @_bare
@@ -183,53 +236,64 @@ def _add_husbands(
     kernel: np.ndarray, weighted: np.ndarray, sums: np.ndarray, first: int, last: int
 ) -> None:
     """To each woman's sums of five attributes, add those of the men from `first` to `last`."""
-    women = kernel.shape[1] * WIDTH
-    for j in range(0, women, WIDTH):
-        (s0, s1, s2, s3), s4 = _load_tile(sums, 5 * j), load(sums, 5 * j + 4 * WIDTH)
+    zero = zeros_for(sums)
+    lanes = width(zero)
+    women = kernel.shape[1] * lanes
+    for j in range(0, women, lanes):
+        (s0, s1, s2, s3), s4 = _load_tile(sums, 5 * j, zero), load(sums, 5 * j + 4 * lanes, zero)
         for i in range(first, last, 4):
             for row in range(4):
-                entries, at = load(kernel, i * women + 4 * j + WIDTH * row), 5 * (i + row)
+                entries, at = load(kernel, i * women + 4 * j + lanes * row, zero), 5 * (i + row)
                 s0 = multiply_add(repeat(weighted, at), entries, s0)
                 s1 = multiply_add(repeat(weighted, at + 1), entries, s1)
                 s2 = multiply_add(repeat(weighted, at + 2), entries, s2)
                 s3 = multiply_add(repeat(weighted, at + 3), entries, s3)
                 s4 = multiply_add(repeat(weighted, at + 4), entries, s4)
         _save_tile(sums, 5 * j, (s0, s1, s2, s3))
-        save(sums, 5 * j + 4 * WIDTH, s4)
+        save(sums, 5 * j + 4 * lanes, s4)
+
+
+@compiled
+def _husbands(pairs: Pairs, kernel: np.ndarray, x: np.ndarray, kind: type, out: np.ndarray) -> None:
+    """Fill in Σ_i π_ij x_i, with a column for each woman j."""
+    men, size, lanes = pairs.men.size, x.shape[1], kernel.shape[3]
+    weighted: np.ndarray = np.zeros(((size + 4) // 5, men, 5), kind)
+    for i in range(len(x)):
+        weight = pairs.men[i] / pairs.row_sums[i]
+        for k in range(size):
+            weighted[k // 5, i, k % 5] = x[i, k] * weight
+    sums: np.ndarray = np.zeros((len(weighted), kernel.shape[1], 5 * lanes), kind)
+    for first in range(0, men, _DEPTH):
+        for k in range(len(weighted)):
+            _add_husbands(kernel, weighted[k], sums[k], first, min(first + _DEPTH, men))
+    for j in range(out.shape[1]):
+        place, member = divmod(j, lanes)
+        for k in range(size):
+            out[k, j] = sums[k // 5, place, k % 5 * lanes + member] * pairs.scaling[j]
 
 
 @compiled
 def moments(pairs: Pairs, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """E[x y'] under the matching of the last sweep."""
-    men, size = pairs.men.size, x.shape[1]
-    weighted = np.zeros(((size + 4) // 5, men, 5))
-    for i in range(len(x)):
-        weight = pairs.men[i] / pairs.row_sums[i]
-        for k in range(size):
-            weighted[k // 5, i, k % 5] = x[i, k] * weight
-    sums = np.zeros((len(weighted), len(pairs.attributes), 5, WIDTH))
-    for first in range(0, men, _DEPTH):
-        last = min(first + _DEPTH, men)
-        for k in range(len(weighted)):
-            if pairs.rounded.size:
-                _add_husbands(pairs.rounded, weighted[k], sums[k], first, last)
-            else:
-                _add_husbands(pairs.kernel, weighted[k], sums[k], first, last)
-    husbands = np.empty((size, len(y)))
-    for k in range(size):
-        for j in range(len(y)):
-            husbands[k, j] = sums[k // 5, j // WIDTH, k % 5, j % WIDTH] * pairs.scaling[j]
+    husbands = np.empty((x.shape[1], len(y)))
+    if pairs.precision == SINGLE:
+        _husbands(pairs, pairs.rounded, x, np.float32, husbands)
+    elif pairs.precision == ROUNDED:
+        _husbands(pairs, pairs.rounded, x, np.float64, husbands)
+    else:
+        _husbands(pairs, pairs.kernel, x, np.float64, husbands)
     return np.dot(husbands, y)
 
 
 @compiled
 def matching(pairs: Pairs, men: int, women: int) -> np.ndarray:
     """The share of couples in each pair at the last sweep, as a plain matrix."""
-    shares = np.empty((men, women))
+    shares, lanes = np.empty((men, women)), pairs.kernel.shape[3]
     for i in range(men):
         weight = pairs.men[i] / pairs.row_sums[i]
-        for j in range(women):
-            at = (i // 4, j // WIDTH, i % 4, j % WIDTH)
-            entry = pairs.rounded[at] if pairs.rounded.size else pairs.kernel[at]
-            shares[i, j] = weight * entry * pairs.scaling[j]
+        for place in range(pairs.kernel.shape[1]):
+            for j in range(place * lanes, min((place + 1) * lanes, women)):
+                at = (i // 4, place, i % 4, j - place * lanes)
+                entry = pairs.kernel[at] if pairs.precision == DOUBLE else pairs.rounded[at]
+                shares[i, j] = weight * entry * pairs.scaling[j]
     return shares
