@@ -1,5 +1,7 @@
 """The maximum likelihood estimate of any model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayesmatch.errors import warn
@@ -24,7 +26,8 @@ def maximise(density: Density) -> PointEstimate:
         tuned = tune(density)
         unused = _verify(density, tuned)
         # A trace of the prior keeps the search from following an unused parameter without end.
-        function = density.compile(tuned.raw, prior_weight=1e-6 if unused else 0.0)
+        precise = replace(tuned.raw, guide=density.model.precise_guide(tuned.guide))
+        function = density.compile(precise, prior_weight=1e-6 if unused else 0.0)
         mode = find_mode(function, tuned.centre, tuned.size, precise=True)
     # On a plateau the search stops gaining while its curvature, and so each error, is still moving.
     spread = np.linalg.norm(np.linalg.solve(tuned.root, mode.root), 2)

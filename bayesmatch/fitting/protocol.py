@@ -113,6 +113,10 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
     def refine_guide(self, guide: GuideT, inputs: InputsT) -> GuideT:
         """A better guide, given the inputs at the mode."""
 
+    def precise_guide(self, guide: GuideT) -> GuideT:
+        """The guide for maximum likelihood, which needs more digits than a sampler does."""
+        return guide
+
     def sampling_error(self) -> SamplingError | None:
         """The error that the likelihood leaves out, if there is any."""
         return None

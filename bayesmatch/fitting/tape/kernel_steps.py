@@ -119,7 +119,8 @@ def _sinkhorn_step(memory: Memory, addresses: np.ndarray, operands: np.ndarray) 
     matrices = _matrix(memory, affinity), _matrix(memory, x), _matrix(memory, y)
     vectors = _flat(memory, men), _flat(memory, women), _flat(memory, offset)
     options = _flat(memory, tolerance)[0], MOMENTS
-    found_gain, found_moments = call_sinkhorn(addresses[0], matrices + vectors + options)[:2]
+    arguments = (addresses[1], *matrices, *vectors, *options)
+    found_gain, found_moments = call_sinkhorn(addresses[0], arguments)[:2]
     _flat(memory, gain)[0] = found_gain
     store(found_moments.ravel(), _flat(memory, moments))
 

@@ -9,6 +9,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,15 +21,24 @@ from bayesmatch.solver.affinity.gain import MAX_PAIRS, GaussianGain, Sides, Sink
 from bayesmatch.solver.affinity.sinkhorn import MATCHING, MOMENTS
 from bayesmatch.terms.arrays import Array, Arrays
 
+_QUICK_PAIRS = 100_000  # with fewer, a looser tolerance saves too little time to be worth having
+
+
+class Start(NamedTuple):
+    """Where Sinkhorn's method begins, and the relative error in a margin at which it stops."""
+
+    sides: Sides
+    tolerance: float
+
 
 class CouplesLikelihood(ABC):
-    """What both likelihoods share. A *start* is where the solver begins, if it needs one."""
+    """What both likelihoods share. Only the exact one has a `Start`."""
 
     def __init__(self, couples: Couples) -> None:
         self.couples = couples
 
     @abstractmethod
-    def gain(self, xp: Arrays, affinity: Array, start: Sides | None) -> Array:
+    def gain(self, xp: Arrays, affinity: Array, start: Start | None) -> Array:
         """W as a tensor; infinite if the equilibrium is not found."""
 
     @abstractmethod
@@ -49,11 +59,15 @@ class CouplesLikelihood(ABC):
     def _row_potentials(self, affinity: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """a(x) + b(y) in each row for one matrix, given the rows' whitened attributes."""
 
-    def start_near(self, affinity: np.ndarray) -> Sides | None:
-        """A start for matrices near this one."""
+    def start_near(self, affinity: np.ndarray) -> Start | None:
+        """A start for draws near this matrix."""
         return None
 
-    def total(self, xp: Arrays, affinity: Array, moments: Array, start: Sides | None) -> Array:
+    def precise(self, start: Start | None) -> Start | None:
+        """The same start, for a search that takes differences of the gradient."""
+        return start
+
+    def total(self, xp: Arrays, affinity: Array, moments: Array, start: Start | None) -> Array:
         """The log likelihood of a sample with these cross-moments, as a tensor."""
         mean = (affinity * moments).sum() - self.gain(xp, affinity, start)
         return xp.data(np.array(self.couples.sample_size)) * mean
@@ -97,9 +111,13 @@ class Exact(CouplesLikelihood):
         self.sides = Sides(x, y, men.shares, women.shares, np.zeros(len(y)))
         self.tolerance = max(1e-5 / math.sqrt(couples.sample_size), 1e-10)
         """Keeps the gradient's error below about 1e-5, in posterior standard deviations."""
+        self.draws_tolerance = self.tolerance * (100 if len(x) * len(y) > _QUICK_PAIRS else 1)
+        """The same for draws. The log likelihood is stationary in the potentials, so a margin's
+        error of 1e-3 / √n moves it by about the square of 1e-3."""
 
-    def gain(self, xp: Arrays, affinity: Array, start: Sides | None) -> Array:
-        inputs = (*(start or self.sides).arrays, np.array([self.tolerance]))
+    def gain(self, xp: Arrays, affinity: Array, start: Start | None) -> Array:
+        sides, tolerance = start or Start(self.sides, self.tolerance)
+        inputs = (*sides.arrays, np.array([tolerance]))
         return SinkhornGain()(affinity, *map(xp.data, inputs))[0]
 
     def moments(self, affinity: np.ndarray) -> np.ndarray:
@@ -113,14 +131,18 @@ class Exact(CouplesLikelihood):
         husbands = self.couples.men.kind[rows]
         return self.sides.y[[rng.choice(len(self.sides.y), p=chances[man]) for man in husbands]]
 
-    def start_near(self, affinity: np.ndarray) -> Sides:
-        y, found = self.sides.y, self.sides.solve(affinity).women_potentials
+    def start_near(self, affinity: np.ndarray) -> Start:
+        y, found = self.sides.y, self.sides.solve(affinity, self.tolerance).women_potentials
         predicted = np.sum(y @ gaussian.potentials(affinity)[1] * y, axis=1)
-        return dataclasses.replace(self.sides, offset=found - predicted)
+        sides = dataclasses.replace(self.sides, offset=found - predicted)
+        return Start(sides, self.draws_tolerance)
+
+    def precise(self, start: Start | None) -> Start | None:
+        return start and Start(start.sides, self.tolerance)
 
     def _potentials(self, affinity: np.ndarray) -> np.ndarray:
-        (men, women), start = self._people, self.start_near(affinity.mean(axis=0))
-        solutions = (start.solve(matrix, self.tolerance) for matrix in affinity)
+        (men, women), (sides, tolerance) = self._people, self.start_near(affinity.mean(axis=0))
+        solutions = (sides.solve(matrix, tolerance) for matrix in affinity)
         return np.array([men @ s.men_potentials + women @ s.women_potentials for s in solutions])
 
     def _row_potentials(self, affinity: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -137,7 +159,7 @@ class Exact(CouplesLikelihood):
 class ClosedForm(CouplesLikelihood):
     """The equilibrium of Gaussian attributes, whose cost does not grow with the sample."""
 
-    def gain(self, xp: Arrays, affinity: Array, start: Sides | None) -> Array:
+    def gain(self, xp: Arrays, affinity: Array, start: Start | None) -> Array:
         return GaussianGain()(affinity)[0]
 
     def draw_wives(

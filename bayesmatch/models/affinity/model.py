@@ -21,6 +21,7 @@ from bayesmatch.fitting.protocol import SamplingError
 from bayesmatch.models.affinity.likelihood import (
     ClosedForm,
     Exact,
+    Start,
     far_from_gaussian,
 )
 from bayesmatch.models.affinity.observed import observe_couples
@@ -28,7 +29,6 @@ from bayesmatch.models.affinity.priors import Entries, Horseshoe, LowRank, Matri
 from bayesmatch.models.affinity.sampling_error import SPREADS, CouplesError
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.specification import check_keys, decode_priors, encode
-from bayesmatch.solver.affinity.gain import Sides
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
 from bayesmatch.terms.priors import Prior, PriorTable
 from bayesmatch.terms.sources import Source
@@ -42,10 +42,10 @@ class AffinityInputs(NamedTuple):
     """The matrix for standardised attributes, and where the solver starts."""
 
     affinity: Array
-    start: Sides | None
+    start: Start | None
 
 
-class AffinityModel(BayesianModel[AffinityInputs, Sides | None]):
+class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
     """Which attributes sort couples: the affinity matrix of Dupuy and Galichon (2014).
 
     A man with attributes x and a woman with attributes y have the joint surplus x'Ay, and
@@ -180,7 +180,7 @@ class AffinityModel(BayesianModel[AffinityInputs, Sides | None]):
         warn(note)
         return [note]
 
-    def build(self, source: Source, guide: Sides | None = None) -> AffinityInputs:
+    def build(self, source: Source, guide: Start | None = None) -> AffinityInputs:
         return AffinityInputs(self._prior.build(source), guide)
 
     def whitened(self, affinity: Array, xp: Arrays = ARRAYS) -> Array:
@@ -203,11 +203,14 @@ class AffinityModel(BayesianModel[AffinityInputs, Sides | None]):
             return None
         return CouplesError(self.sample, self.whitened, sampled)
 
-    def first_guide(self) -> Sides | None:
+    def first_guide(self) -> Start | None:
         return None
 
-    def refine_guide(self, guide: Sides | None, inputs: AffinityInputs) -> Sides | None:
+    def refine_guide(self, guide: Start | None, inputs: AffinityInputs) -> Start | None:
         return self.sample.start_near(self.whitened(inputs.affinity))
+
+    def precise_guide(self, guide: Start | None) -> Start | None:
+        return self.sample.precise(guide)
 
     def mle(self, *, backend: Backend = "tape") -> PointEstimate:
         """The maximum likelihood estimate, which matches the observed cross-moments.

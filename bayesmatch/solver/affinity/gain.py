@@ -16,6 +16,7 @@ from bayesmatch.errors import ConvergenceError
 from bayesmatch.native.kernel import Kernel, caller, floats, given
 from bayesmatch.solver.affinity import sinkhorn
 from bayesmatch.solver.affinity.sinkhorn import MOMENTS, is_moderate, spectrum
+from bayesmatch.solver.affinity.sweeps import sweep
 from bayesmatch.solver.ops import KernelOp, NumbaFunction, Shape, Tensors, connected
 
 MAX_PAIRS = 25_000_000
@@ -51,7 +52,7 @@ class Sides:
     def solve(self, affinity: np.ndarray, tolerance: float = 1e-10, wanted: int = 0) -> "Solution":
         """The equilibrium for one matrix, with the parts that `sinkhorn.solve` names."""
         inputs = (np.ascontiguousarray(array, float) for array in (affinity, *self.arrays))
-        solution = Solution(*sinkhorn.solve(*inputs, tolerance, wanted))
+        solution = Solution(*sinkhorn.solve(sweep.address, *inputs, tolerance, wanted))
         if not math.isfinite(solution.gain):
             raise ConvergenceError(
                 f"The matching was not found after {solution.sweeps} sweeps, for an affinity "
@@ -131,20 +132,20 @@ class SinkhornGain(_Gain):
     """For a sample's own people. The inputs are the matrix, `Sides.arrays`, and [tolerance]."""
 
     def addresses(self) -> list[int]:
-        return [sinkhorn.solve.address]
+        return [sinkhorn.solve.address, sweep.address]
 
     def run(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         *arrays, (tolerance,) = inputs
-        gain, moments, *_ = sinkhorn.solve(*arrays, tolerance, MOMENTS)
+        gain, moments, *_ = sinkhorn.solve(sweep.address, *arrays, tolerance, MOMENTS)
         return np.asarray(gain), moments
 
     def for_numba(self) -> NumbaFunction:
-        address = sinkhorn.solve.locator()
+        address, sweep_address = sinkhorn.solve.locator(), sweep.locator()
 
         def gain(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
             affinity, x, y, men, women, offset, tolerance = inputs
             arguments = (affinity, x, y, men, women, offset, tolerance[0], MOMENTS)
-            value, moments = call_sinkhorn(address(), arguments)[:2]
+            value, moments = call_sinkhorn(address(), (sweep_address(), *arguments))[:2]
             return np.array(value), moments
 
         return gain

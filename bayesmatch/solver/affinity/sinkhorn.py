@@ -20,7 +20,7 @@ import numpy as np
 
 from bayesmatch.economics.gaussian import unexplained
 from bayesmatch.native.elementary import compiled, dot, exp, store
-from bayesmatch.native.kernel import Kernel, floats, given
+from bayesmatch.native.kernel import Kernel, caller, floats, given
 from bayesmatch.solver.affinity.sweeps import (
     DOUBLE,
     ROUNDED,
@@ -44,9 +44,11 @@ _RAREST_SINGLE = 1e-12  # a smaller share could leave the range of single precis
 _NOISE = 1e-13  # in W, relatively
 
 _unexplained = compiled(unexplained)
+_call_sweep = caller(sweep.signature)
 
 
 class _State(NamedTuple):
+    sweep: int  # the address
     pairs: Pairs
     women: np.ndarray
     excess: np.ndarray  # the log of each woman's marriages over her share, at the last sweep
@@ -94,14 +96,14 @@ def _predict(affinity: np.ndarray, y: np.ndarray, offset: np.ndarray, b: np.ndar
 @compiled
 def _evaluate(state: _State, b: np.ndarray) -> tuple[float, float]:
     """W(b), and the largest error in a margin."""
-    pairs, women, excess = state
+    address, pairs, women, excess = state
     stale = False
     for j in range(b.size):
         stale |= not abs(b[j] - pairs.shift[j]) < _DRIFT
     for j in range(b.size):
         pairs.shift[j] = b[j] if stale else pairs.shift[j]
         pairs.scaling[j] = women[j] * exp(pairs.shift[j] - b[j])
-    sweep(pairs, b.size, stale)
+    _call_sweep(address, (pairs, b.size, stale))
     gain, error = dot(women, b), 0.0
     for i in range(pairs.men.size):
         gain += pairs.men[i] * (pairs.row_shift[i] + math.log(pairs.row_sums[i]))
@@ -143,8 +145,8 @@ def _anderson(
     products, factor = np.empty((_MEMORY, _MEMORY)), np.empty((_MEMORY, _MEMORY))
     plain, target, residual = np.zeros(size), np.zeros(size), np.zeros(size)
     step, mix = np.empty(size), np.empty(_MEMORY)
-    pairs, women, excess = state
-    noise = ROUNDING if pairs.precision == SINGLE else _NOISE
+    women, excess = state.women, state.excess
+    noise = ROUNDING if state.pairs.precision == SINGLE else _NOISE
     roots, best, stored = np.sqrt(women), np.inf, -1
     for count in range(1, limit + 1):
         gain, error = _evaluate(state, b)
@@ -288,6 +290,7 @@ def _precision(
 
 
 def _solve(
+    sweep_address: int,
     affinity: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
@@ -310,11 +313,11 @@ def _solve(
     slow = _predict(affinity, y, offset, b)
     precision, rounding = _precision(tastes, y, men, women, b, tolerance)
     pairs, excess = lay_out(tastes, y, men, precision), np.empty(b.size)
-    goal = tolerance - rounding
-    gain, sweeps = _anderson(_State(pairs, women, excess), b, slow, goal, 60 + b.size // 4)
+    state = _State(sweep_address, pairs, women, excess)
+    gain, sweeps = _anderson(state, b, slow, tolerance - rounding, 60 + b.size // 4)
     if gain == np.inf:
         pairs = lay_out(tastes, y, men, np.intp(DOUBLE))  # a literal would be compiled separately
-        gain, more = _anneal(_State(pairs, women, excess), b, tolerance)
+        gain, more = _anneal(_State(sweep_address, pairs, women, excess), b, tolerance)
         sweeps += more
     if gain == np.inf:
         return gain, nothing, a, b, nothing, sweeps
@@ -325,4 +328,4 @@ def _solve(
 
 
 _RESULT = numba.types.Tuple((numba.float64, floats(2), floats(1), floats(1), floats(2), numba.intp))
-solve = Kernel(_solve, _RESULT(*[given(2)] * 3, *[given(1)] * 3, numba.float64, numba.intp))
+solve = Kernel(_solve, _RESULT(numba.intp, *[given(2)] * 3, *[given(1)] * 3, numba.float64, numba.intp))

@@ -15,6 +15,7 @@ import numba
 import numpy as np
 
 from bayesmatch.native.elementary import OPTIONS, compiled, store
+from bayesmatch.native.kernel import Kernel
 from bayesmatch.solver.affinity.vector_registers import (
     BYTES,
     Lanes,
@@ -72,22 +73,22 @@ class Pairs(NamedTuple):
 
 
 @compiled
-def _pack(matrix: np.ndarray, group: int, factor: float, kind: type) -> np.ndarray:
-    """Rows in groups, with the members of a group side by side."""
-    packed: np.ndarray = np.zeros(((len(matrix) + group - 1) // group, matrix.shape[1], group), kind)
-    for i in range(len(matrix)):
-        place, member = divmod(i, group)
-        for k in range(matrix.shape[1]):
-            packed[place, k, member] = matrix[i, k] * factor
+def _pack(matrix: np.ndarray, rows: int, group: int, factor: float, kind: type) -> np.ndarray:
+    """The first rows in groups, with the members of a group side by side."""
+    packed: np.ndarray = np.zeros(((rows + group - 1) // group, matrix.shape[1], group), kind)
+    for place in range(len(packed)):
+        for member in range(min(group, rows - place * group)):
+            for k in range(matrix.shape[1]):
+                packed[place, k, member] = matrix[place * group + member, k] * factor
     return packed
 
 
 @compiled
 def _operands(tastes: np.ndarray, y: np.ndarray, used: bool, lanes: int, kind: type) -> _Operands:
     men, women = (len(tastes), len(y)) if used else (0, 0)
-    attributes = _pack(y[:women], lanes, 1.0, kind)
+    attributes = _pack(y, women, lanes, 1.0, kind)
     vectors: np.ndarray = np.zeros((3, 1, lanes * len(attributes)), kind)
-    packed = _pack(tastes[:men], np.intp(4), _LOG2_E, kind)
+    packed = _pack(tastes, men, np.intp(4), _LOG2_E, kind)
     return _Operands(packed, attributes, vectors[0, 0], vectors[1, 0], vectors[2, 0])
 
 
@@ -220,8 +221,7 @@ def _sweep(pairs: Pairs, operands: _Operands, kernel: np.ndarray, women: int, fr
     _carry(operands.column_sums, pairs.column_sums)
 
 
-@_bare
-def sweep(pairs: Pairs, women: int, fresh: bool) -> None:
+def _sweep_any(pairs: Pairs, women: int, fresh: bool) -> None:
     """Fill in the sums of rows and of columns, in one pass. If `fresh`, form the kernel too."""
     if pairs.precision == SINGLE:
         _sweep(pairs, pairs.singles, pairs.rounded, women, fresh)
@@ -229,6 +229,19 @@ def sweep(pairs: Pairs, women: int, fresh: bool) -> None:
         _sweep(pairs, pairs.doubles, pairs.rounded, women, fresh)
     else:
         _sweep(pairs, pairs.doubles, pairs.kernel, women, fresh)
+
+
+def _pairs_type() -> numba.types.Type:
+    def empty(kind: type, *ndims: int) -> list[np.ndarray]:
+        return [np.empty((0,) * ndim, kind) for ndim in ndims]
+
+    operands = (_Operands(*empty(kind, 3, 3, 1, 1, 1)) for kind in (np.float64, np.float32))
+    kernels = *empty(np.float64, 4), *empty(np.float32, 4)
+    return numba.typeof(Pairs(DOUBLE, *operands, *kernels, *empty(np.float64, *[1] * 6)))
+
+
+sweep = Kernel(_sweep_any, numba.void(_pairs_type(), numba.intp, numba.boolean))
+"""It is called by address, or every function that leads to it would compile it again."""
 
 
 @_bare
@@ -260,16 +273,18 @@ def _husbands(pairs: Pairs, kernel: np.ndarray, x: np.ndarray, kind: type, out: 
     weighted: np.ndarray = np.zeros(((size + 4) // 5, men, 5), kind)
     for i in range(len(x)):
         weight = pairs.men[i] / pairs.row_sums[i]
-        for k in range(size):
-            weighted[k // 5, i, k % 5] = x[i, k] * weight
+        for group in range(len(weighted)):
+            for k in range(min(5, size - 5 * group)):
+                weighted[group, i, k] = x[i, 5 * group + k] * weight
     sums: np.ndarray = np.zeros((len(weighted), kernel.shape[1], 5 * lanes), kind)
     for first in range(0, men, _DEPTH):
         for k in range(len(weighted)):
             _add_husbands(kernel, weighted[k], sums[k], first, min(first + _DEPTH, men))
-    for j in range(out.shape[1]):
-        place, member = divmod(j, lanes)
-        for k in range(size):
-            out[k, j] = sums[k // 5, place, k % 5 * lanes + member] * pairs.scaling[j]
+    for k in range(size):
+        for place in range(sums.shape[1]):
+            found, first = sums[k // 5, place, k % 5 * lanes :], place * lanes
+            for j in range(min(lanes, out.shape[1] - first)):
+                out[k, first + j] = found[j] * pairs.scaling[first + j]
 
 
 @compiled
