@@ -111,9 +111,11 @@ class Exact(CouplesLikelihood):
         self.sides = Sides(x, y, men.shares, women.shares, np.zeros(len(y)))
         self.tolerance = max(1e-5 / math.sqrt(couples.sample_size), 1e-10)
         """Keeps the gradient's error below about 1e-5, in posterior standard deviations."""
-        self.draws_tolerance = self.tolerance * (100 if len(x) * len(y) > _QUICK_PAIRS else 1)
-        """The same for draws. The log likelihood is stationary in the potentials, so a margin's
-        error of 1e-3 / √n moves it by about the square of 1e-3."""
+        loose = min(1e-3 / math.sqrt(couples.sample_size), 0.05 / couples.sample_size)
+        self.draws_tolerance = max(self.tolerance, loose if len(x) * len(y) > _QUICK_PAIRS else 0.0)
+        """For draws, whose density matters more than its gradient. The log likelihood is stationary
+        in the potentials, so its error is about the square of 1e-3. If groups barely intermarry, it
+        is at most about the square of 0.05, the number of couples that the margins may misplace."""
 
     def gain(self, xp: Arrays, affinity: Array, start: Start | None) -> Array:
         sides, tolerance = start or Start(self.sides, self.tolerance)
