@@ -21,8 +21,16 @@ FAMILIES = {
 }
 
 
+def dataset(name):
+    """A published table. Without it, the benchmark stops and says what to install."""
+    try:
+        return bm.dataset(name)
+    except bm.DataError as error:
+        sys.exit(f"This benchmark cannot go on without the data {name!r}. {error}")
+
+
 def model_1970(name):
-    market = bm.read_market(bm.dataset("us_1970"), sample_size=75_265)
+    market = bm.read_market(dataset("us_1970"), sample_size=75_265)
     return bm.Model(market, SURPLUS, **FAMILIES[name])
 
 
@@ -30,7 +38,7 @@ def gradient_seconds(callback):
     """The time of a log density and gradient, over points spread as a whitened posterior is."""
     points = np.random.default_rng(0).normal(size=(50, callback.size))
     assert all(np.isfinite(callback(point)[0]) for point in points)
-    return seconds(lambda: [callback(point) for point in points]) / len(points)
+    return seconds(lambda: [callback(point) for point in points]).per(len(points))
 
 
 def sampler_callback(model):
@@ -51,9 +59,8 @@ class Targets:
     def check(self, label, value, at_least=-np.inf, at_most=np.inf, detail=""):
         met = at_least <= value <= at_most
         self.missed |= not met
-        ends = [f">= {at_least:g}"] * (at_least > -np.inf) + [f"<= {at_most:g}"] * (
-            at_most < np.inf
-        )
+        bounds = {">=": at_least, "<=": at_most}
+        ends = [f"{sign} {bound:g}" for sign, bound in bounds.items() if np.isfinite(bound)]
         verdict = "ok  " if met else "MISS"
         print(f"{verdict} {label}: {value:,.4g} (target {' and '.join(ends)}) {detail}", flush=True)
 

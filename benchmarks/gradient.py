@@ -1,6 +1,7 @@
 """The log density and its gradient on the 1970 table: python benchmarks/gradient.py
 
 Each is the machine code that NUTS calls, reached from Python through ctypes, on one thread.
+Times are processor time: the median of the rounds, and their range.
 """
 
 import ctypes
@@ -9,7 +10,7 @@ import numba
 import numpy as np
 import nutpie
 from common import FAMILIES, Targets, gradient_seconds, model_1970, sampler_callback
-from peer_cupid import cupid_seconds
+from peer_cupid import cupid_solve
 from peer_scan import scan_model
 from threadpoolctl import threadpool_limits
 from timing import seconds
@@ -60,12 +61,14 @@ with Targets() as targets, threadpool_limits(1):
     }
     best = {name: array.to_numpy()[None] for name, array in models["TU"].mle().estimates.items()}
     surplus, *_, men, women = (value.squeeze() for value in models["TU"].inputs(best).values())
-    times["cupid"], _ = cupid_seconds(1e-12, surplus=surplus, men=men, women=women, derivatives=1)
-    times["floor"] = seconds(lambda: unavoidable(surplus.ravel() / 2, np.eye(25), 100)) / 100
-    print(", ".join(f"{name} {time * 1e6:,.1f} µs" for name, time in times.items()))
-    targets.check(
-        "cupid_matching's derivatives over TU", times["cupid"] / times["TU"], at_least=100
-    )
+    if cupid := cupid_solve(1e-12, surplus=surplus, men=men, women=women, derivatives=True):
+        times["cupid"] = cupid.seconds
+    times["floor"] = seconds(lambda: unavoidable(surplus.ravel() / 2, np.eye(25), 100)).per(100)
+    for name, time in times.items():
+        print(f"     {name}: {time}")
+    if cupid:
+        ratio = cupid.seconds / times["TU"]
+        targets.check("cupid_matching's derivatives over TU", ratio, at_least=100)
     targets.check("scan over TU", times["scan"] / times["TU"], at_least=4)
     for name, most in (("ETU", 3), ("scales", 3), ("nested", 10)):
         targets.check(f"{name} over TU", times[name] / times["TU"], at_most=most)

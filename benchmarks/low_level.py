@@ -3,7 +3,7 @@
     python benchmarks/low_level.py [elementary] [shortcuts] [linear] [sweeps] [address]
 
 With no part named, all run. It needs the data extra. Times are processor time on one thread, the
-best of rounds in which the rivals take turns.
+median and the range of rounds in which the rivals take turns.
 """
 
 import math
@@ -20,17 +20,18 @@ import numpy as np
 from affinity import dutch_model
 from common import model_1970, sampler_callback
 from threadpoolctl import threadpool_limits
+from timing import Timing
 
 from bayesmatch.native import elementary
 from bayesmatch.native.elementary import OPTIONS, exp
 from bayesmatch.native.kernel import caller
 from bayesmatch.solver.affinity import sweeps
-from bayesmatch.solver.affinity.sweeps import lay_out, moments, sweep
+from bayesmatch.solver.affinity.sweeps import DOUBLE, ROUNDED, SINGLE, lay_out, moments
 from bayesmatch.solver.logit import markets
 from bayesmatch.solver.logit.cells import Workspace
 from bayesmatch.solver.logit.jacobian import _eliminate, solve_jacobian
 
-SWEEPS = 5  # in a Dutch gradient, as affinity.py reports
+SWEEPS = 4  # in a Dutch gradient, as affinity.py reports
 
 jit = numba.njit(**OPTIONS)
 
@@ -42,12 +43,12 @@ def cpu_seconds(function, *arguments):
 
 
 def compare(title, timers):
-    """Print each rival's best time, and its ratio to the first's. A timer returns seconds."""
+    """Print each rival's time, and its ratio to the first's. A timer returns seconds."""
     rounds = [[timer() for timer in timers.values()] for _ in range(15)]
-    best = np.min(rounds, axis=0)
+    times = [Timing(own) for own in zip(*rounds, strict=True)]
     print(title)
-    for name, seconds in zip(timers, best, strict=True):
-        print(f"    {name:44}{1e6 * seconds:12,.1f} µs{seconds / best[0]:8.2f}", flush=True)
+    for name, seconds in zip(timers, times, strict=True):
+        print(f"    {name:44}{seconds!s:>30}{seconds / times[0]:8.2f}", flush=True)
 
 
 def gradient_timer(model, calls=100):
@@ -165,9 +166,12 @@ def linear_systems():
     compare("Nested logit, 1970", timers)
 
 
+sweep = jit(sweeps._sweep_any)
+
+
 @jit
-def tiled_passes(tastes, x, y, shares, count, rounded):
-    pairs = lay_out(tastes, y, shares, rounded)
+def tiled_passes(tastes, x, y, shares, count, precision):
+    pairs = lay_out(tastes, y, shares, precision)
     pairs.shift[:], pairs.scaling[: len(y)] = 0.0, 1 / len(y)
     for k in range(count):
         sweep(pairs, len(y), k == 0)
@@ -189,9 +193,9 @@ form_exponents = with_globals(sweeps._form_rows, exp2=unchanged)
 
 
 @jit
-def form_rows_with_exp(pairs, tiles, i):
-    exponents, flat = np.empty(tiles.size), tiles.ravel()
-    form_exponents(pairs, exponents, i)
+def form_rows_with_exp(pairs, operands, tiles, i):
+    exponents, flat = np.empty(tiles.size, operands.tastes.dtype), tiles.ravel()
+    form_exponents(pairs, operands, exponents, i)
     for k in range(flat.size):
         flat[k] = exp(math.log(2) * exponents[k])
 
@@ -246,10 +250,11 @@ def sinkhorn_passes():
     inner = with_globals(sweeps._sweep, _form_rows=form_rows_with_exp)
     one_exponential = with_globals(tiled_passes, sweep=with_globals(sweep, _sweep=inner))
     rivals = {
-        "its passes: tiles, exp2, single precision": partial(tiled_passes, *arguments, True),
-        "elementary.exp in place of exp2": partial(one_exponential, *arguments, True),
-        "double precision": partial(tiled_passes, *arguments, False),
-        "plain loops and BLAS, single precision": lambda: plain_passes(*arguments)[0],
+        "its passes: tiles, exp2, single precision": partial(tiled_passes, *arguments, SINGLE),
+        "elementary.exp in place of exp2": partial(one_exponential, *arguments, SINGLE),
+        "only the kernel in single precision": partial(tiled_passes, *arguments, ROUNDED),
+        "double precision": partial(tiled_passes, *arguments, DOUBLE),
+        "plain loops and BLAS, a single kernel": lambda: plain_passes(*arguments)[0],
         "NumPy": lambda: blas_passes(*arguments)[0],
     }
     for rival in rivals.values():

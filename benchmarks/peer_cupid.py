@@ -1,59 +1,47 @@
 """cupid_matching 1.3 as a peer. It pins an old NumPy, so it runs in an environment of its own."""
 
-import os
-import subprocess
-import sys
-import tempfile
-import venv
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from timing import seconds
-
-ENVIRONMENT = Path(__file__).parent / ".peers" / "cupid"
-
-
-def margin_error(couples, single_men, single_women, men, women):
-    totals = np.r_[single_men + couples.sum(1), single_women + couples.sum(0)]
-    return np.abs(totals / np.r_[men, women] - 1).max()
+from peer_environment import run_peer, serve
+from timing import Timing, seconds
 
 
-def cupid_seconds(accuracy, **arrays):
-    """Its time on one thread, and its couples, at the loosest tolerance that is this accurate."""
-    python = ENVIRONMENT / "bin" / "python"
-    if not list(ENVIRONMENT.glob("lib/*/site-packages/cupid_matching")):
-        venv.create(ENVIRONMENT, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", "cupid_matching==1.3"], check=True)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "work.npz")
-        np.savez(file, accuracy=accuracy, **arrays)
-        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        subprocess.run([python, __file__, file], check=True, timeout=300, env=os.environ | threads)
-        with np.load(file) as result:
-            return float(result["seconds"]), result["couples"]
+class Solved(NamedTuple):
+    seconds: Timing
+    couples: np.ndarray
+    error: float  # the largest in a margin, relatively
 
 
-def _serve(file):
+def cupid_solve(accuracy, **arrays):
+    """Its solve at the loosest tolerance that is this accurate; None if it cannot be run.
+
+    Where no tolerance is, the accuracy is twice the least error that it reaches.
+    """
+    found = run_peer("cupid_matching", "cupid_matching==1.3", __file__, accuracy=accuracy, **arrays)
+    return found and Solved(Timing(found["rounds"]), found["couples"], float(found["error"]))
+
+
+def _solve(accuracy, surplus, men, women, sigma_men=None, sigma_women=None, derivatives=False):
     from cupid_matching import ipfp_solvers
 
-    given = dict(np.load(file))
-    inputs = [given[name] for name in ("surplus", "men", "women")]
-    solver = ipfp_solvers.ipfp_homoskedastic_solver
-    if "sigma_men" in given:
+    solver, inputs = ipfp_solvers.ipfp_homoskedastic_solver, [surplus, men, women]
+    if sigma_men is not None:
         solver = ipfp_solvers.ipfp_heteroskedastic_solver
-        inputs += [given["sigma_men"], given["sigma_women"]]
+        inputs += [sigma_men, sigma_women]
+    errors = {}
     for tolerance in 10.0 ** -np.arange(4, 15):
-        matching, *errors = solver(*inputs, tol=tolerance)
-        worst = max(
-            np.abs(error / people).max() for error, people in zip(errors, inputs[1:3], strict=True)
-        )
-        if worst <= given["accuracy"]:
+        _, his, hers = solver(*inputs, tol=tolerance)
+        errors[tolerance] = np.abs(np.r_[his / men, hers / women]).max()
+        if errors[tolerance] <= accuracy:
             break
     else:
-        sys.exit(f"cupid_matching meets the margins only to {worst:.1e}.")
-    taken = seconds(lambda: solver(*inputs, tol=tolerance, gr="derivatives" in given))
-    np.savez(file, seconds=taken, couples=matching.muxy)
+        accuracy = 2 * np.nanmin(list(errors.values()))
+    tolerance = max(tried for tried, error in errors.items() if error <= accuracy)
+    taken = seconds(lambda: solver(*inputs, tol=tolerance, gr=bool(derivatives)))
+    couples = solver(*inputs, tol=tolerance)[0].muxy
+    return {"rounds": taken.rounds, "couples": couples, "error": errors[tolerance]}
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1])
+    serve(_solve)

@@ -1,6 +1,7 @@
 """The affinity model: published estimates, simulated truths, its priors and its refusals."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 
 import numpy as np
@@ -52,6 +53,55 @@ def test_the_estimate_matches_the_observed_moments():
     fitted = plain_sinkhorn(x @ estimate.estimates["affinity"].to_numpy() @ y.T, shares, shares)
     np.testing.assert_allclose(x.T @ fitted @ y, x.T @ y / 80, atol=1e-5)
     assert estimate.loglik == pytest.approx(np.log(80**2 * fitted.diagonal()).sum(), abs=1e-6)
+
+
+def many_couples(kind):
+    """Enough that their draws are solved in single precision, where the sorting allows it."""
+    couples = gaussian_couples(AFFINITY * (15 if kind == "strong" else 1), size=330)
+    if kind == "weighted":
+        couples["weight"] = np.random.default_rng(0).lognormal(size=330)
+    if kind == "two groups":  # who intermarry twice
+        couples["man_a"], couples["woman_a"] = np.arange(330) % 2, np.arange(330) % 2
+        couples.loc[:1, "woman_a"] = 1, 0
+        couples["count"] = np.where(np.arange(330) < 2, 1, 10)
+    return couples
+
+
+@pytest.mark.parametrize("kind", ["plain", "weighted", "strong", "two groups"])
+def test_the_samplers_density_is_that_of_a_solve_to_full_precision(kind):
+    model = model_of(many_couples(kind), priors={"affinity": bm.Prior("Normal", sigma=10)})
+    coordinates, density = whitened(model)
+    assert coordinates.guide.tolerance > model.sample.tolerance
+    points = np.random.default_rng(0).normal(size=(10, coordinates.size))
+    draws = coordinates.expand(model, points)[0]
+    expected = model.sample.by_row(model.whitened(draws["affinity"]))
+    weights = model.couples.counts * model.couples.weights
+    totals = model.sample_size * expected @ weights / weights.sum()
+    priors = stats.norm.logpdf(draws["affinity"], 0, 10).sum(axis=(1, 2))
+    values = [density(point)[0] for point in points]
+    assert np.ptp(values - priors - totals) < 1e-3
+    assert values[::-1] == [density(point)[0] for point in points[::-1]]
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(model.pointwise, [draws, draws])
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_allclose(first.sum(axis=1), totals, atol=1e-3, rtol=0)
+
+
+def test_the_estimate_keeps_the_digits_that_draws_do_without():
+    model = model_of(many_couples("plain"))
+    estimate = model.mle()
+    best = estimate.estimates["affinity"].to_numpy()
+
+    def fitted(affinity):
+        found = model.sample.moments(model.whitened(affinity))
+        return (model.couples.men.root @ found @ model.couples.women.root.T).ravel()
+
+    x, y = (stats.zscore(many_couples("plain")[names].to_numpy()) for names in (MEN, WOMEN))
+    np.testing.assert_allclose(fitted(best), (x.T @ y).ravel() / 330, atol=1e-6, rtol=0)
+    steps = 1e-4 * np.eye(6).reshape(6, 3, 2)
+    information = [330 * (fitted(best + step) - fitted(best - step)) / 2e-4 for step in steps]
+    errors = np.sqrt(np.diag(np.linalg.inv(information))).reshape(3, 2)
+    np.testing.assert_allclose(estimate.standard_errors["affinity"], errors, rtol=1e-3)
 
 
 def test_two_binary_attributes_give_the_log_odds_ratio():

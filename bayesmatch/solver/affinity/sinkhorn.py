@@ -328,4 +328,6 @@ def _solve(
 
 
 _RESULT = numba.types.Tuple((numba.float64, floats(2), floats(1), floats(1), floats(2), numba.intp))
-solve = Kernel(_solve, _RESULT(numba.intp, *[given(2)] * 3, *[given(1)] * 3, numba.float64, numba.intp))
+solve = Kernel(
+    _solve, _RESULT(numba.intp, *[given(2)] * 3, *[given(1)] * 3, numba.float64, numba.intp)
+)

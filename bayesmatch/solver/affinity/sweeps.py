@@ -235,9 +235,9 @@ def _pairs_type() -> numba.types.Type:
     def empty(kind: type, *ndims: int) -> list[np.ndarray]:
         return [np.empty((0,) * ndim, kind) for ndim in ndims]
 
-    operands = (_Operands(*empty(kind, 3, 3, 1, 1, 1)) for kind in (np.float64, np.float32))
-    kernels = *empty(np.float64, 4), *empty(np.float32, 4)
-    return numba.typeof(Pairs(DOUBLE, *operands, *kernels, *empty(np.float64, *[1] * 6)))
+    doubles, singles = (_Operands(*empty(kind, 3, 3, 1, 1, 1)) for kind in (np.float64, np.float32))
+    arrays = *empty(np.float64, 4), *empty(np.float32, 4), *empty(np.float64, *[1] * 6)
+    return numba.typeof(Pairs(DOUBLE, doubles, singles, *arrays))
 
 
 sweep = Kernel(_sweep_any, numba.void(_pairs_type(), numba.intp, numba.boolean))

@@ -61,6 +61,43 @@ def test_a_large_market_meets_the_tolerance_though_its_kernel_is_rounded(strengt
     assert found.gain == pytest.approx(sides.solve(affinity, 1e-11).gain, abs=1e-8)
 
 
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(*[st.integers(1, 100)] * 2, *[st.integers(1, 7)] * 2, st.integers(0, 2**32))
+def test_a_loose_tolerance_is_met_in_whatever_precision_it_allows(men, women, p, q, seed):
+    rng = np.random.default_rng(seed)
+    sides, strength = random_sides(rng, men, women, p, q), 10 ** rng.uniform(-2, 1)
+    check_loose_solve(sides, rng.normal(0, strength, (p, q)), 10 ** rng.uniform(-5.4, -4))
+
+
+@pytest.mark.parametrize("shape", [(30_000, 3), (3, 30_000)])
+@pytest.mark.parametrize("strength", [0.0, 0.03])
+def test_long_sums_keep_their_digits_in_single_precision(shape, strength):
+    """Terms that are all alike are all rounded the same way."""
+    sides = random_sides(np.random.default_rng(0), *shape, 2, 2, even=True)
+    check_loose_solve(sides, np.full((2, 2), strength), 6e-6)
+
+
+@pytest.mark.parametrize("share", [1e-11, 1e-60])
+def test_rare_people_meet_a_loose_tolerance_too(share):
+    rng = np.random.default_rng(0)
+    sides = random_sides(rng, 20, 20, 2, 2)
+    for shares in (sides.men, sides.women):
+        shares[:2] = share, shares[:2].sum() - share
+    check_loose_solve(sides, rng.normal(size=(2, 2)), 3e-5)
+
+
+def check_loose_solve(sides, affinity, tolerance):
+    """The potentials give the margins in double precision, and the rest follows from them."""
+    found, x, y = sides.solve(affinity, tolerance, BOTH), sides.x, sides.y
+    ratios = np.exp(x @ affinity @ y.T - found.men_potentials[:, None] - found.women_potentials)
+    np.testing.assert_allclose(ratios @ sides.women, 1, rtol=tolerance)
+    np.testing.assert_allclose(sides.men @ ratios, 1, rtol=tolerance)
+    expected = sides.men[:, None] * ratios * sides.women
+    np.testing.assert_allclose(found.matching, expected, rtol=tolerance, atol=1e-20)
+    np.testing.assert_allclose(found.moments, x.T @ expected @ y, atol=tolerance)
+    assert found.gain == pytest.approx(sides.solve(affinity, 1e-11).gain, abs=tolerance / 10)
+
+
 def test_the_start_does_not_change_the_answer():
     rng = np.random.default_rng(1)
     sides, affinity = random_sides(rng, 30, 20, 2, 2), rng.normal(size=(2, 2))
