@@ -17,6 +17,8 @@ from bayesmatch.terms.grid import Grid
 
 Inputs = dict[Parameter, Array]
 """Every input of the equilibrium over (..., market, man, woman), in the kernels' order."""
+START = Parameter("start", "start", "cell", "identity")
+"""A key that `Inputs` may have too, for the solver's start: each market's shares single."""
 
 
 class Clearing:
@@ -37,9 +39,13 @@ class Clearing:
         self._sample, self._transfers, self._market = sample, transfers, sample.market
         self._frontier, self._tastes = frontier, tastes
         self._free_size, self._fixed_scales = free_size, fixed_scales
+        self._start = self.shares_single(sample.table)
+
+    def shares_single(self, households: np.ndarray) -> np.ndarray:
+        """Of each market's types of man and then of woman, in these rows of households."""
         people = np.hstack([self._market.men, self._market.women])
-        singles = np.hstack([self._market.single_men, self._market.single_women])
-        self._start = np.divide(singles, people, out=np.zeros_like(people), where=people > 0)
+        singles = households[:, -people.shape[1] :]
+        return np.divide(singles, people, out=np.zeros_like(people), where=people > 0)
 
     def problem(
         self,
@@ -88,7 +94,7 @@ class Clearing:
 
     def _arguments(self, xp: Arrays, inputs: Inputs) -> tuple:
         """The leading arguments of both of the solver's functions on tensors."""
-        values, start = self._for_solver(xp, inputs), xp.data(self._start)
+        values, start = self._for_solver(xp, inputs), xp.data(inputs.get(START, self._start))
         return self._frontier, self._tastes, values, start, self._market.has_singles
 
     def _for_solver(self, xp: Arrays, inputs: Inputs, market: Market | None = None) -> Inputs:
@@ -96,7 +102,7 @@ class Clearing:
 
         The man's affinity gains σ_x log Δy and the woman's σ_y log Δx, for bin volumes Δ.
         """
-        inputs = {p: value for p, value in inputs.items() if p is not TRANSFER_SD}
+        inputs = {p: value for p, value in inputs.items() if p not in (TRANSFER_SD, START)}
         volumes = Grid(market or self._market).log_volumes
         if volumes is None:
             return by_level(inputs)

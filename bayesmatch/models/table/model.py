@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,7 @@ from bayesmatch.fitting.protocol import SamplingError
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.table import identification
 from bayesmatch.models.table.arguments import read_arguments, write_arguments
-from bayesmatch.models.table.clearing import Clearing, Inputs, by_level
+from bayesmatch.models.table.clearing import START, Clearing, Inputs, by_level
 from bayesmatch.models.table.description import describe_model
 from bayesmatch.models.table.guide import SurplusGuide
 from bayesmatch.models.table.likelihood import Sample, observed_markets
@@ -52,7 +52,14 @@ PriorRules = Literal["0.2", "0.1"]
 _NOT_IN_TARGET = (MEN, WOMEN, TRANSFER_SD)
 
 
-class Model(BayesianModel[Inputs, SurplusGuide]):
+class Guide(NamedTuple):
+    """Where the surplus lies, and the shares single from which each solve starts."""
+
+    surplus: SurplusGuide
+    start: np.ndarray
+
+
+class Model(BayesianModel[Inputs, Guide]):
     """A model of who marries whom. Print it to see its priors, and call `fit` to estimate it.
 
     One rule covers the surplus, the gap and every parameter of the frontier and of the tastes: a
@@ -228,15 +235,16 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
                 ]
         return ["One taste scale is a normalisation, so only their priors set the level of both."]
 
-    def build(self, source: Source, guide: SurplusGuide | None = None) -> Inputs:
+    def build(self, source: Source, guide: Guide | None = None) -> Inputs:
         """Every input of the equilibrium. The surplus comes last: its target needs the rest."""
         others = [parameter for parameter in self.predictors if parameter not in (GAP, SURPLUS)]
         inputs = {p: self.predictors[p].build(source, None, None) for p in others}
         unit = self._unit(inputs) if self.unit_moves else None
         inputs[GAP] = self.predictors[GAP].build(source, unit, None)
-        target = None if guide is None else self._target(source.xp, guide, inputs, unit)
+        target = None if guide is None else self._target(source.xp, guide.surplus, inputs, unit)
         inputs[SURPLUS] = self.predictors[SURPLUS].build(source, unit, target)
-        return {parameter: inputs[parameter] for parameter in self.predictors}
+        ordered = {parameter: inputs[parameter] for parameter in self.predictors}
+        return ordered if guide is None else ordered | {START: guide.start}
 
     def _unit(self, inputs: Inputs) -> Array | None:
         return self.heterogeneity.unit(*(inputs[scale] for scale in self.heterogeneity.parameters))
@@ -256,15 +264,17 @@ class Model(BayesianModel[Inputs, SurplusGuide]):
             value, self.target_moves, guide.information, guide.regression, guide.contrasts
         )
 
-    def first_guide(self) -> SurplusGuide:
-        return SurplusGuide(self.sample, self.predictors[SURPLUS], self._fixed_unit)
+    def first_guide(self) -> Guide:
+        surplus = SurplusGuide(self.sample, self.predictors[SURPLUS], self._fixed_unit)
+        return Guide(surplus, self._clearing.shares_single(self.sample.table))
 
-    def refine_guide(self, guide: SurplusGuide, inputs: Inputs) -> SurplusGuide:
-        if not self.guide_moves_coordinates:
-            return guide
-        rule, (_, households) = self.predictors[SURPLUS], self.solve(inputs)
-        unit = self._unit(inputs) if self.unit_moves else None
-        return SurplusGuide(self.sample, rule, self._fixed_unit, households, inputs[SURPLUS], unit)
+    def refine_guide(self, guide: Guide, inputs: Inputs) -> Guide:
+        surplus, (_, households) = guide.surplus, self.solve(inputs)
+        if self.guide_moves_coordinates:
+            rule, fitted = self.predictors[SURPLUS], inputs[SURPLUS]
+            unit = self._unit(inputs) if self.unit_moves else None
+            surplus = SurplusGuide(self.sample, rule, self._fixed_unit, households, fitted, unit)
+        return Guide(surplus, self._clearing.shares_single(households))
 
     @property
     def _fixed_unit(self) -> Array:

@@ -7,10 +7,15 @@ With A = μ w and B = μ (1 − w), the derivative of the people in the log sing
 where the slack s holds the singles. In each column the diagonal exceeds the rest by the slack.
 """
 
+import math
+
 import numpy as np
 
-from bayesmatch.native.elementary import compiled, store
+from bayesmatch.native.elementary import compiled, dot, inlined
 from bayesmatch.solver.logit.cells import Workspace
+from bayesmatch.solver.logit.products import sum_along_rows, sum_down_columns
+
+_MOST_ITERATIONS = 100
 
 
 @compiled
@@ -19,8 +24,8 @@ def solve_jacobian(
 ) -> np.ndarray:
     """Solve J v = right, or J' v = right.
 
-    Alternating between the sides is cheapest when many stay single. When it would take longer
-    than a factorisation, the smaller side's Schur complement is factorised.
+    Iterating is cheapest, unless singles are rare or it takes too long. Then the smaller side's
+    Schur complement is factorised.
     """
     men, women = work.by_men.shape
     inverse, men_room, women_room = np.empty(men + women), 1.0, 1.0
@@ -34,7 +39,7 @@ def solve_jacobian(
     room = max(men_room, women_room)
     v = np.zeros(men + women)
     upper, lower = (work.by_men, work.by_women) if transposed else (work.by_women, work.by_men)
-    if room > 1e-3 and _alternate(upper, lower, inverse, right, tolerance, v):
+    if room > 1e-3 and _iterate(upper, lower, inverse, right, tolerance * min(10 * room, 1.0), v):
         return v
     return _eliminate(work, slack, inverse, right, transposed)
 
@@ -70,11 +75,9 @@ def _update_rows(
     matrix: np.ndarray, inverse: np.ndarray, right: np.ndarray, other: np.ndarray, out: np.ndarray
 ) -> None:
     """out = inverse * (right − matrix @ other)"""
-    for i in range(matrix.shape[0]):
-        product = 0.0
-        for j in range(matrix.shape[1]):
-            product += matrix[i, j] * other[j]
-        out[i] = (right[i] - product) * inverse[i]
+    sum_along_rows(matrix, other, out)
+    for i in range(len(matrix)):
+        out[i] = (right[i] - out[i]) * inverse[i]
 
 
 @compiled
@@ -82,15 +85,13 @@ def _reduce_columns(
     matrix: np.ndarray, right: np.ndarray, other: np.ndarray, out: np.ndarray
 ) -> None:
     """out = right − other @ matrix"""
-    store(right, out)
-    for i in range(matrix.shape[0]):
-        factor = other[i]
-        for j in range(matrix.shape[1]):
-            out[j] -= factor * matrix[i, j]
+    sum_down_columns(matrix, other, out)
+    for j in range(out.size):
+        out[j] = right[j] - out[j]
 
 
-@compiled
-def _alternate(
+@inlined
+def _iterate(
     upper: np.ndarray,
     lower: np.ndarray,
     inverse: np.ndarray,
@@ -98,28 +99,47 @@ def _alternate(
     tolerance: float,
     v: np.ndarray,
 ) -> bool:
-    """Block Gauss-Seidel, abandoned once its rate shows that factorising is quicker."""
+    """Generalised conjugate residuals on the women's Schur complement, scaled by its diagonal.
+
+    `v` starts at zero. False if it takes as long as a factorisation would.
+    """
     men, women = upper.shape
-    first, second, inverse_second = v[:men], v[men:], inverse[men:]
-    reduced = np.empty(women)
-    budget = min(men, women) // 2 + 2
-    previous = np.inf
-    for sweep in range(budget):
-        _update_rows(upper, inverse, right, second, first)
-        _reduce_columns(lower, right[men:], first, reduced)
-        change = size = 0.0
-        for y in range(women):
-            new = reduced[y] * inverse_second[y]
-            change += abs(new - second[y])
-            size += abs(new)
-            second[y] = new
-        rate = change / previous
-        if sweep > 0 and rate < 0.75 and change * rate <= tolerance * size:
+    first, second, scale = v[:men], v[men:], inverse[men:]
+    budget = min(min(men, women) // 2 + 2, _MOST_ITERATIONS)
+    directions, images = np.empty((budget, women)), np.empty((budget, women))
+    residual = np.empty(women)
+    for x in range(men):
+        first[x] = right[x] * inverse[x]
+    _reduce_columns(lower, right[men:], first, residual)
+    for y in range(women):
+        residual[y] *= scale[y]
+    for k in range(budget):
+        squares, size = dot(residual, residual), dot(second, second)
+        if not size < np.inf or (squares < 1e-200 and np.any(residual)):  # squares out of range
+            break
+        if squares <= tolerance**2 * size:
             _update_rows(upper, inverse, right, second, first)
             return True
-        if not change * rate ** (budget - sweep) <= tolerance * size:
-            break
-        previous = change
+        sum_along_rows(upper, residual, first)
+        for x in range(men):
+            first[x] *= inverse[x]
+        sum_down_columns(lower, first, images[k])
+        for y in range(women):
+            directions[k, y], images[k, y] = residual[y], residual[y] - scale[y] * images[k, y]
+        for j in range(k):  # the images are kept orthonormal
+            overlap = 0.0
+            for y in range(women):
+                overlap += images[j, y] * images[k, y]
+            for y in range(women):
+                images[k, y] -= overlap * images[j, y]
+                directions[k, y] -= overlap * directions[j, y]
+        shrink = 1.0 / math.sqrt(dot(images[k], images[k]))
+        length = shrink * dot(images[k], residual)
+        for y in range(women):
+            images[k, y] *= shrink
+            directions[k, y] *= shrink
+            second[y] += length * directions[k, y]
+            residual[y] -= length * images[k, y]
     return False
 
 
