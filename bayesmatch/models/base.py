@@ -21,6 +21,7 @@ from bayesmatch.fitting.sampling import Settings, check_backend, sample
 from bayesmatch.fitting.tuning import tune
 from bayesmatch.models.fit import Fit, warnings_of
 from bayesmatch.models.interface import ModelInterface
+from bayesmatch.native.cores import using_cores
 from bayesmatch.progress import showing
 from bayesmatch.terms.random_variables import FromRandomVariables
 from bayesmatch.terms.tensors import Tensors
@@ -161,6 +162,8 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
 def fit_quietly(model: BayesianModel, settings: Settings, cores: int | None, progress: bool) -> Fit:
     """`BayesianModel.fit` without its warnings, which the caller gives."""
     fit = Fit(model, to_idata(sample(model, settings, cores, progress)))
+    with showing(progress), using_cores(cores):
+        diagnostics = fit.diagnostics
     if progress:
-        print(fit.diagnostics, file=sys.stderr, flush=True)
+        print(diagnostics, file=sys.stderr, flush=True)
     return fit

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmatch.terms.arrays import Array, Arrays, broadcast, smallest_first, sum_to, total
+from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, broadcast, smallest_first, sum_to, total
 from bayesmatch.terms.columns import Columns
 from bayesmatch.terms.poisson import without_own_effects
 from bayesmatch.terms.products import Product, as_products
@@ -134,3 +134,12 @@ class Regression:
         """The coefficients that best give these values."""
         weighted = xp.data(self._weights) * cells
         return xp.apply(self._inverse, self._design.transposed_times(xp, weighted))
+
+    def of_levels(self, xp: Arrays, levels: Array) -> Array:
+        """The same for one value in each market, shape (..., markets, 1, 1)."""
+        return xp.apply(self._by_level, xp.reshape(levels, 3, (len(self._weights),)))
+
+    @cached_property
+    def _by_level(self) -> np.ndarray:
+        ones = np.eye(len(self._weights))[..., None, None]
+        return np.column_stack([self(ARRAYS, one) for one in ones])

@@ -14,6 +14,7 @@ from bayesmatch.terms.arrays import (
     broadcast,
     shape_of,
     smallest_first,
+    total,
 )
 from bayesmatch.terms.basis import Basis, redundant
 from bayesmatch.terms.columns import Columns, Lookup
@@ -124,23 +125,16 @@ class FromFormula(Predictor):
 
     def build(self, source: Source, unit: Array | None, target: Target | None) -> Array:
         """Each term in turn is placed by what the earlier ones leave of the target."""
-        xp, parts = source.xp, []
+        xp = source.xp
         sds = {term: term.build_sd(source) for term in self.shrunk}
-        left = None
-        if target is not None and (target.moves or self.shrunk):
-            left = target.value if target.moves else xp.data(target.value)
-
-        for term in self.shrunk:
-            if not term.follows_counts:
-                cells = term.build(source, sds[term])
-                parts.append(cells if unit is None else cells * unit)
-                left = None if left is None else left - cells
-        if self.linear.block.size:
-            cells = self._build_linear(source, unit, target, left)
-            parts.append(cells)
-            if left is not None and self.shrunk:
-                left = left - (cells if unit is None else cells / unit)
+        earlier = [term.build(source, sds[term]) for term in self.shrunk if not term.follows_counts]
+        parts = [cells if unit is None else cells * unit for cells in earlier]
         waiting = [term for term in self.shrunk if term.follows_counts]
+        if self.linear.block.size:
+            parts.append(cells := self._build_linear(source, unit, target, earlier))
+            if waiting:
+                earlier.append(cells if unit is None else cells / unit)
+        left = _left(xp, target, earlier) if waiting and target is not None else None
         while waiting:
             term, likelihood = waiting.pop(0), None
             if target is not None:
@@ -155,18 +149,20 @@ class FromFormula(Predictor):
         return self._report(source, broadcast(xp, value, self._shape), self._shape)
 
     def _build_linear(
-        self, source: Source, unit: Array | None, target: Target | None, left: Array | None
+        self, source: Source, unit: Array | None, target: Target | None, earlier: list[Array]
     ) -> Array:
         xp, linear = source.xp, self.linear
         if unit is None:
             variables = list(linear.variables) if linear.as_written else []
-            working = source.independent(linear.block, _offset(xp, target, left), variables)
+            working = source.independent(linear.block, _offset(xp, target, earlier), variables)
         elif self._first_release:
-            working = source.independent(linear.block, _offset(xp, target, left))
+            working = source.independent(linear.block, _offset(xp, target, earlier))
             working = self._project(xp, unit * linear.working.times(xp, working))
         else:
             typical = self._typical(xp, unit)
-            offset = None if left is None else _offset(xp, target, left * unit) / typical
+            offset = None
+            if target is not None and target.regression is not None:
+                offset = target.regression(xp, _left(xp, target, earlier) * unit) / typical
             working = typical * source.independent(linear.block, offset)
         coefficients = linear.report(source, working)
         if source.publish:
@@ -214,10 +210,26 @@ def _spans_one(columns: Columns) -> bool:
     return columns.count in redundant(with_one)
 
 
-def _offset(xp: Arrays, target: Target | None, left: Array | None) -> Array | None:
-    """The working coefficients that best give what is left of the target, or else all of it."""
+def _left(xp: Arrays, target: Target, earlier: list[Array]) -> Array:
+    """What these terms leave of the target."""
+    value = target.value if target.moves else xp.data(target.value)
+    return value - total(earlier) if earlier else value
+
+
+def _offset(xp: Arrays, target: Target | None, earlier: list[Array]) -> Array | None:
+    """The working coefficients that best give what the earlier terms leave of the target.
+
+    A constant, or a term with one value in each market, needs no pass over the cells.
+    """
     if target is None or target.regression is None:
         return None
-    if left is None:  # a constant, which need not be computed again at every gradient
-        return xp.data(target.regression(ARRAYS, target.value))
-    return target.regression(xp, left)
+    by_market = (len(target.information), 1, 1)
+    levels = [cells for cells in earlier if shape_of(cells)[-3:] == by_market]
+    others = [cells for cells in earlier if shape_of(cells)[-3:] != by_market]
+    if target.moves or others:
+        offset = target.regression(xp, _left(xp, target, others))
+    else:
+        offset = xp.data(target.coefficients)
+    for cells in levels:
+        offset = offset - target.regression.of_levels(xp, cells)
+    return offset

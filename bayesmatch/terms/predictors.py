@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayesmatch.economics.family import Parameter
 from bayesmatch.errors import SpecificationError
-from bayesmatch.terms.arrays import Array, Draws
+from bayesmatch.terms.arrays import ARRAYS, Array, Draws
 from bayesmatch.terms.design import Regression
 from bayesmatch.terms.grid import DIMS, Grid
 from bayesmatch.terms.priors import Prior
@@ -51,6 +52,12 @@ class Target:
     information: np.ndarray
     regression: Regression | None
     contrasts: Contrasts | None
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """The regression's, for a value that does not move."""
+        assert self.regression is not None
+        return self.regression(ARRAYS, self.value)
 
 
 class Predictor(ABC):

@@ -49,13 +49,14 @@ Specified = str | Prior | Function | ArrayLike
 """A parameter as a user gives it: a formula, a prior, a function, or fixed numbers."""
 Margins = Literal["sampled", "observed", "estimated"]
 PriorRules = Literal["0.2", "0.1"]
-_NOT_IN_TARGET = (MEN, WOMEN, TRANSFER_SD)
+_NOT_IN_TARGET = (SURPLUS, MEN, WOMEN, TRANSFER_SD)
 
 
 class Guide(NamedTuple):
-    """Where the surplus lies, and the shares single from which each solve starts."""
+    """Where the surplus lies, its target unless that moves, and the shares single of a start."""
 
     surplus: SurplusGuide
+    target: Target | None
     start: np.ndarray
 
 
@@ -241,7 +242,7 @@ class Model(BayesianModel[Inputs, Guide]):
         inputs = {p: self.predictors[p].build(source, None, None) for p in others}
         unit = self._unit(inputs) if self.unit_moves else None
         inputs[GAP] = self.predictors[GAP].build(source, unit, None)
-        target = None if guide is None else self._target(source.xp, guide.surplus, inputs, unit)
+        target = guide and (guide.target or self._target(source.xp, guide.surplus, inputs, unit))
         inputs[SURPLUS] = self.predictors[SURPLUS].build(source, unit, target)
         ordered = {parameter: inputs[parameter] for parameter in self.predictors}
         return ordered if guide is None else ordered | {START: guide.start}
@@ -255,9 +256,6 @@ class Model(BayesianModel[Inputs, Guide]):
         if not self.market.has_singles:
             value = guide.fitted_surplus + guide.correction
         else:
-            if not self.target_moves:
-                fixed = [parameter for parameter in inputs if parameter not in _NOT_IN_TARGET]
-                xp, inputs = ARRAYS, {p: self.predictors[p].evaluate({}) for p in fixed}
             surplus = guide.surplus(xp, self.frontier, self.tastes, inputs)
             value = (surplus if unit is None else surplus / unit) + xp.data(guide.correction)
         return Target(
@@ -266,7 +264,7 @@ class Model(BayesianModel[Inputs, Guide]):
 
     def first_guide(self) -> Guide:
         surplus = SurplusGuide(self.sample, self.predictors[SURPLUS], self._fixed_unit)
-        return Guide(surplus, self._clearing.shares_single(self.sample.table))
+        return self._guide(surplus, self.sample.table)
 
     def refine_guide(self, guide: Guide, inputs: Inputs) -> Guide:
         surplus, (_, households) = guide.surplus, self.solve(inputs)
@@ -274,7 +272,15 @@ class Model(BayesianModel[Inputs, Guide]):
             rule, fitted = self.predictors[SURPLUS], inputs[SURPLUS]
             unit = self._unit(inputs) if self.unit_moves else None
             surplus = SurplusGuide(self.sample, rule, self._fixed_unit, households, fitted, unit)
-        return Guide(surplus, self._clearing.shares_single(households))
+        return self._guide(surplus, households)
+
+    def _guide(self, surplus: SurplusGuide, households: np.ndarray) -> Guide:
+        target = None
+        if not self.target_moves:
+            fixed = [p for p in self.predictors if p not in _NOT_IN_TARGET]
+            inputs = {p: self.predictors[p].evaluate({}) for p in fixed}
+            target = self._target(ARRAYS, surplus, inputs, None)
+        return Guide(surplus, target, self._clearing.shares_single(households))
 
     @property
     def _fixed_unit(self) -> Array:
