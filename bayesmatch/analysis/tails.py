@@ -11,7 +11,8 @@ _ROOM = 3  # times the draws that must be kept
 class Tails:
     """The lowest and the highest of `count` draws, which arrive a few at a time.
 
-    They are kept in single precision, which is exact for whole numbers up to 16 million.
+    None may be negative. They are kept in single precision, which is exact for whole numbers
+    up to 16 million.
     """
 
     def __init__(self, count: int, shape: tuple[int, ...], levels: tuple[float, float]) -> None:
@@ -41,5 +42,6 @@ class Tails:
 
     def _sort(self) -> None:
         starts = range(0, self._kept.shape[1], _ENTRIES_AT_A_TIME)
-        blocks = [self._kept[: self._filled, k : k + _ENTRIES_AT_A_TIME] for k in starts]
+        bits = self._kept[: self._filled].view(np.int32)  # which sort faster, in the same order
+        blocks = [bits[:, start : start + _ENTRIES_AT_A_TIME] for start in starts]
         list(on_cores(lambda block: block.sort(axis=0), blocks, "Sorting the draws"))

@@ -8,29 +8,37 @@ from scipy import special, stats
 from bayesmatch.models.table import counts
 
 
-def test_small_counts_are_poisson_quantiles():
+def test_a_long_row_has_the_counts_of_its_means_at_every_size_of_cell():
     rng = np.random.default_rng(0)
-    means = np.append(np.exp(rng.uniform(-12, np.log(32), 5000)), [1e-320, 31.999])
-    uniforms = rng.random(means.size)
-    assert (counts._small_counts(means, uniforms) == stats.poisson.ppf(uniforms, means)).all()
+    means = np.tile([0, 1e-320, 0.01, 0.7, 5, 31, 33, 900], 3001)
+    rates, size = rng.uniform(0.1, 1, (1, means.size)), round(means.sum())
+    tables = counts.multinomial(rng, np.array([size]), rates, np.tile(means / rates, (20, 1, 1)))
+    drawn = np.rint(tables * rates)
+    assert_allclose(tables * rates, drawn)
+    assert (drawn.sum(axis=-1) == size).all()
+    for mean, found in zip(means, drawn.reshape(-1, 8).T, strict=False):
+        assert_binomial(found, size, mean / means.sum(), 1100)
+
+
+def assert_binomial(found, size, chance, top):
+    values = np.arange(top + 1)
+    below = np.searchsorted(np.sort(found), values, "right") / len(found)
+    distance = abs(below - stats.binom.cdf(values, size, chance)).max()
+    assert distance < stats.kstwo.isf(1e-4, len(found))
 
 
 @pytest.mark.parametrize("size", [1, 3, 12, 400])
 def test_the_counts_have_the_multinomial_distribution(size):
     chances = np.array([[0, 0.62, 0, 0.3, 0.08, 0], [0.05, 0, 0.15, 0, 0.3, 0.5]])
     sizes, repeats = np.array([size, 2 * size]), 20_000
-    tiled = np.tile(chances, (repeats, 1))  # as many cells as take the kernels
-    fast = counts.multinomial(np.random.default_rng(0), np.tile(sizes, repeats), tiled)
-    fast = fast.reshape(repeats, *chances.shape)
+    tiled = np.tile(chances, (repeats, 1, 1))
+    fast = counts.multinomial(np.random.default_rng(0), sizes, np.ones(chances.shape), 7 * tiled)
     assert (fast.sum(axis=-1) == sizes).all() and not fast[:, chances == 0].any()
     for market, own in enumerate(chances):
         # The sum of any cells is binomial, which tests their covariances too.
         for cells in ([1, 2], [3, 4], [4], [0, 1, 4]):
-            found = np.sort(fast[:, market, cells].sum(axis=1))
-            values = np.arange(sizes[market] + 1)
-            wanted = stats.binom.cdf(values, sizes[market], own[cells].sum())
-            distance = abs(np.searchsorted(found, values, "right") / repeats - wanted).max()
-            assert distance < stats.kstwo.isf(1e-4, repeats)
+            found = fast[:, market, cells].sum(axis=1)
+            assert_binomial(found, sizes[market], own[cells].sum(), sizes[market])
 
 
 def test_the_deviance_is_twice_the_divergence():

@@ -9,7 +9,7 @@ import math
 import numba
 import numpy as np
 
-from bayesmatch.native.elementary import exp, log1p
+from bayesmatch.native.elementary import compiled, exp, log1p
 from bayesmatch.native.kernel import Kernel, floats, given
 
 MANY_CELLS = 5_000
@@ -19,47 +19,55 @@ _SHORTFALL = 2.0  # standard deviations; one row in forty is then too large, and
 _BLOCK, _MAX_COUNT = 1024, 200
 
 
-def multinomial(rng: np.random.Generator, sizes: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """Counts with the shape of `chances`, (..., markets, cells), and these sizes by market."""
-    if chances.shape[-2] * chances.shape[-1] < MANY_CELLS:
-        return rng.multinomial(sizes, chances)
-    rows = chances.reshape(-1, chances.shape[-1])
-    totals = np.broadcast_to(sizes, chances.shape[:-1]).ravel()
-    return _topped_up(rng, totals, rows).reshape(chances.shape)
+def multinomial(
+    rng: np.random.Generator, sizes: np.ndarray, rates: np.ndarray, households: np.ndarray
+) -> np.ndarray:
+    """Samples of these sizes, with chances in proportion to rates × households, over the rates.
 
-
-def _topped_up(rng: np.random.Generator, sizes: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    means = np.maximum(sizes - _SHORTFALL * np.sqrt(sizes), 0.0)[:, None] * chances
-    counts = _poisson(rng, means)
-    while (over := counts.sum(axis=1) > sizes).any():
-        counts[over] = _poisson(rng, means[over])
-    missing = sizes - counts.sum(axis=1).astype(np.int64)
-    points = np.repeat(np.arange(len(sizes)), missing) + rng.random(missing.sum())
-    _add_households(np.ascontiguousarray(chances), missing.astype(float), np.sort(points), counts)
-    return counts
-
-
-def _poisson(rng: np.random.Generator, means: np.ndarray) -> np.ndarray:
-    flat = means.ravel()
-    counts, large = _small_counts(flat, rng.random(flat.size)), np.flatnonzero(flat >= _LARGE_MEAN)
-    counts[large] = rng.poisson(flat[large])
-    return counts.reshape(means.shape)
-
-
-def _invert(means: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Poisson quantiles, or 0 for a large mean.
-
-    `rest` is what is left of a uniform, over the chance of the count so far. The cells of a block
-    that still rise step together, which leaves the processor no branch to guess.
+    `households` has the shape (..., markets, kinds), and `rates` the last two of those axes.
     """
-    counts, rest, cells = np.empty(means.size), np.empty(_BLOCK), np.empty(_BLOCK, np.uint32)
-    inverse = np.empty(_BLOCK)
+    rows = np.ascontiguousarray(households, float).reshape(-1, households.shape[-1])
+    totals = np.broadcast_to(sizes, households.shape[:-1]).astype(float, order="C").ravel()
+    tables = _multinomial(rng, totals, np.ascontiguousarray(rates, float), rows)
+    return tables.reshape(households.shape)
+
+
+def _draw(
+    rng: np.random.Generator, sizes: np.ndarray, rates: np.ndarray, households: np.ndarray
+) -> np.ndarray:
+    tables, means = np.empty(households.shape), np.empty(households.shape[1])
+    for row in range(len(tables)):
+        rate, own, counts, size = rates[row % len(rates)], households[row], tables[row], sizes[row]
+        total = 0.0
+        for i in range(means.size):
+            means[i] = rate[i] * own[i]
+            total += means[i]
+        scale, drawn = max(size - _SHORTFALL * math.sqrt(size), 0.0) / total, np.inf
+        while drawn > size:
+            drawn = _poisson(rng, means, scale, counts)
+        _add_households(rng, int(size - drawn), means, total, counts)
+        for i in range(means.size):
+            counts[i] /= rate[i]
+    return tables
+
+
+@compiled
+def _poisson(rng: np.random.Generator, means: np.ndarray, scale: float, out: np.ndarray) -> float:
+    """Fill in counts with the means times `scale`, and return their sum.
+
+    Small ones are quantiles of a uniform. `rest` is what is left of it, over the chance of the
+    count so far. The cells of a block that still rise step together, with no branch to guess.
+    """
+    rest, inverse, cells = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK, np.uint32)
+    total = 0.0
     for start in range(0, means.size, _BLOCK):
-        block = slice(start, start + _BLOCK)
-        mean, uniform, count = means[block], uniforms[block], counts[block]
+        mean, count = means[start : start + _BLOCK], out[start : start + _BLOCK]
         for i in range(mean.size):
-            rest[i] = uniform[i] * exp(mean[i]) if mean[i] < _LARGE_MEAN else 0.0
-            inverse[i], cells[i] = 1.0 / mean[i], i
+            rest[i] = rng.random()
+        for i in range(mean.size):
+            own = scale * mean[i]
+            rest[i] *= exp(own) if own < _LARGE_MEAN else 0.0
+            inverse[i], cells[i] = 1.0 / own, i
         rising = np.uint64(mean.size)
         for step in range(_MAX_COUNT):
             before, rising = rising, np.uint64(0)
@@ -68,23 +76,33 @@ def _invert(means: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
                 count[cell] = step
                 cells[rising], rest[rising] = cell, left * (step + 1.0) * inverse[cell]
                 rising += np.uint64(left >= 0.0)
-    return counts
+        for i in range(mean.size):
+            if scale * mean[i] >= _LARGE_MEAN:
+                count[i] = rng.poisson(scale * mean[i])
+        for i in range(mean.size):
+            total += count[i]
+    return total
 
 
-def _add(chances: np.ndarray, missing: np.ndarray, points: np.ndarray, counts: np.ndarray) -> None:
-    """Add each row's missing households, at ascending points: its number plus a uniform."""
-    first = 0
-    for row in range(len(chances)):
-        own, last = chances[row], chances.shape[1] - 1
-        while last > 0 and own[last] == 0.0:
-            last -= 1
-        cell, edge = 0, own[0]
-        for k in range(first, first + int(missing[row])):
-            while edge <= points[k] - row and cell < last:
-                cell += 1
-                edge += own[cell]
-            counts[row, cell] += 1.0
-        first += int(missing[row])
+@compiled
+def _add_households(
+    rng: np.random.Generator, missing: int, weights: np.ndarray, total: float, counts: np.ndarray
+) -> None:
+    """Add households one by one. Sums of exponentials, over the last, are uniforms in order."""
+    points, reach = np.empty(missing + 1), 0.0
+    for k in range(missing + 1):
+        reach -= math.log(1.0 - rng.random())
+        points[k] = reach
+    last = weights.size - 1
+    while last > 0 and weights[last] == 0.0:
+        last -= 1
+    cell, edge = 0, weights[0]
+    for k in range(missing):
+        point = points[k] * (total / reach)
+        while edge <= point and cell < last:
+            cell += 1
+            edge += weights[cell]
+        counts[cell] += 1.0
 
 
 def _deviance(
@@ -112,6 +130,6 @@ def _deviance(
     return found
 
 
-_small_counts = Kernel(_invert, floats(1)(given(1), given(1)))
-_add_households = Kernel(_add, numba.void(given(2), given(1), given(1), floats(2)))
+_GENERATOR = numba.typeof(np.random.default_rng(0))
+_multinomial = Kernel(_draw, floats(2)(_GENERATOR, given(1), given(2), given(2)))
 deviance_by_row = Kernel(_deviance, floats(1)(*[given(2)] * 4))

@@ -6,7 +6,6 @@ has one d for a market's couples and one for its singles. The rest of the design
 error of the estimates (`fitting.rescaling`), the simulated samples, and what is left out.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy import sparse, special
 from bayesmatch.data.market import Market
 from bayesmatch.data.survey import BATCHES, Matrix, SamplingUnits, merge_at_random
 from bayesmatch.errors import SpecificationError, suggest
-from bayesmatch.models.table.counts import multinomial
+from bayesmatch.models.table.counts import MANY_CELLS, multinomial
 from bayesmatch.solver.likelihood import Counts
 from bayesmatch.solver.problem import join, split
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays
@@ -174,17 +173,20 @@ class Sample:
         households: np.ndarray,
         rng: np.random.Generator,
         sizes: float | np.ndarray | None = None,
-        method: Callable[..., np.ndarray] = np.random.Generator.multinomial,
+        quickly: bool = False,
     ) -> np.ndarray:
         """New tables of households drawn one by one, in the units of the input table.
 
-        `sizes` replaces the number of households sampled in each market.
+        `sizes` replaces the number of households sampled in each market. Drawn `quickly`, a large
+        table has the same distribution, but is not the one that NumPy gives for the seed.
         """
         sizes = (self.table * self.own_rates).sum(axis=1) if sizes is None else sizes
+        whole = np.maximum(np.rint(sizes), 1).astype(np.int64)
+        if quickly and self.table.size >= MANY_CELLS:
+            return multinomial(rng, whole, self.own_rates, households)
         expected = households * self.own_rates
         chances = expected / expected.sum(axis=-1, keepdims=True)
-        whole = np.maximum(np.rint(sizes), 1).astype(np.int64)
-        return method(rng, whole, chances) / self.own_rates
+        return rng.multinomial(whole, chances) / self.own_rates
 
     def draw(self, households: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New tables from the whole design, in the units of the input table.
@@ -193,7 +195,7 @@ class Sample:
         covariance, and the others are counts of lumps, which are as large as their design effect.
         """
         if self.market.sampling_units is None:
-            return self.draw_households(households, rng, method=multinomial)
+            return self.draw_households(households, rng, quickly=True)
         means = self.sizes[:, None] * self.probabilities(households) / self.rates
         lump = self.design_effects / self.own_rates
         lumps = rng.poisson(means / lump) * lump

@@ -30,7 +30,7 @@ class Replication(NamedTuple):
 def generators(rng: np.random.Generator) -> Callable[[int], np.random.Generator]:
     """An independent generator for each number, so that no draw depends on the order of work."""
     entropy = rng.integers(2**63, size=2).tolist()
-    return lambda number: np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=[number]))
+    return lambda number: np.random.Generator(np.random.SFC64([*entropy, number]))
 
 
 def replicate(
