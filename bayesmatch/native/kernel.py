@@ -81,7 +81,7 @@ class Kernel:
         self._compile()
         return self._address
 
-    def __call__(self, *arguments: np.ndarray | float) -> Any:
+    def __call__(self, *arguments: np.ndarray | float | np.random.Generator) -> Any:
         self._compile()
         try:
             return self._dispatcher(*arguments)
