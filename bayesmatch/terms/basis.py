@@ -144,7 +144,9 @@ class Basis:
                     (1, 1) if _has_contrasts(tree) else (len(categories) - 1, len(categories))
                 )
         self._check_widths(terms, widths)
-        spec = ModelSpec(formula=Formula(terms), na_action="ignore", encoder_state=encoders)
+        spec = ModelSpec(
+            formula=Formula(terms), na_action="ignore", output="numpy", encoder_state=encoders
+        )
         return self._materialise(spec, terms, grid, [np.arange(1)] * 3).model_spec
 
     def _check_widths(self, terms: list[Term], widths: dict[str, tuple[int, int]]) -> None:

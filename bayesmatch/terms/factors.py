@@ -14,7 +14,7 @@ from bayesmatch.errors import SpecificationError
 from bayesmatch.expressions.evaluation import Evaluator, Value, as_value
 from bayesmatch.expressions.labels import Labels, read_column
 from bayesmatch.expressions.syntax import LISTS, function_name, is_whole
-from bayesmatch.terms.limits import check_entries, spell
+from bayesmatch.terms.limits import check_entries, spell_count
 
 TRANSFORMS = {name: transforms.TRANSFORMS[name] for name in ("bs", "center", "cr", "poly", "scale")}
 """The functions that turn a vector of numbers into columns: a vector, a matrix, or a dict of them.
@@ -132,12 +132,12 @@ def _check_size(
         distinct = len(np.unique(numbers))
         if width > distinct:
             raise SpecificationError(
-                f"{text} has {spell(width)} columns for {distinct:,} distinct values, so no data "
+                f"{text} has {spell_count(width)} columns for {distinct:,} distinct values, so no data "
                 f"could determine them. {remedy}"
             )
         if name == "bs" and degree > _MANY:
             raise SpecificationError(
-                f"{text} has a degree of {spell(degree)}. Past {_MANY}, rounding makes its columns "
+                f"{text} has a degree of {spell_count(degree)}. Past {_MANY}, rounding makes its columns "
                 f"collinear. {remedy}"
             )
     check_entries(numbers.size * width, text, remedy)

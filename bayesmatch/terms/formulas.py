@@ -1,6 +1,7 @@
 """The syntax of formulas: their kinds of term, and the factors that each term multiplies."""
 
 import ast
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,9 +13,11 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from bayesmatch.errors import SpecificationError, warn
+from bayesmatch.terms.limits import check_coefficients, spell_count
 from bayesmatch.terms.surfaces import SURFACES
 
 WRAPPERS = ("by_market", "pooled", "random_walk")
+_MAX_STEPS = 2_000_000  # products of two terms, of which formulaic does 200,000 a second
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 _QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _LETTER = r"(?:[^\W\d]|[^\x00-\x7f\s])"  # any script's, with the marks that \w leaves out
@@ -135,7 +138,10 @@ def parse_terms(formula: str) -> list[Term]:
     """Formulaic's terms of a formula. Each factor has its text as written in its metadata."""
     skeleton, factors = _take_out_factors(formula)
     try:
+        _check_expansion(formula, DefaultFormulaParser().get_ast(skeleton))
         parsed = Formula(skeleton)
+    except SpecificationError:
+        raise
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m|[⧛⧚]", "", str(error)).splitlines()[0]
         reason = _PLACEHOLDER.sub(lambda name: factors[name[0]].expr, reason)
@@ -149,6 +155,43 @@ def parse_terms(formula: str) -> list[Term]:
             "conditions inside I()."
         )
     return [Term([factors.get(factor.expr, factor) for factor in term.factors]) for term in parsed]
+
+
+def _check_expansion(formula: str, tree: ASTNode | Token | None) -> None:
+    """Refuse products and powers of too many terms, before formulaic multiplies them out."""
+    most: dict[int, tuple[int, frozenset[str]]] = {}  # of each operation: its terms, and its names
+
+    def of(node: ASTNode | Token) -> tuple[int, frozenset[str]]:
+        return most.get(id(node)) or (1, frozenset([str(node)]))
+
+    for node, _ in reversed(list(_operations(tree))):
+        symbol = node.operator.symbol
+        (left, names), (right, others) = of(node.args[0]), of(node.args[-1])
+        count = steps = left + right
+        if symbol in ("*", ":"):
+            count = steps = left * right + (left + right if symbol == "*" else 0)
+        elif symbol in ("**", "^") and (exponent := _exponent(node.args[1])):
+            count = sum(math.comb(left, k + 1) for k in range(min(exponent, left, 64)))
+            steps, others = exponent * left ** min(exponent, 64), frozenset()
+        most[id(node)] = (min(count, 2 ** len(names | others)), names | others)
+        subject = f"{formula!r:.200} expands into terms with up to"
+        check_coefficients(of(node)[0], subject, "Use a lower power, or fewer terms in products.")
+        if steps > _MAX_STEPS:
+            raise SpecificationError(
+                f"{formula!r:.200} takes {spell_count(steps)} products of terms to expand. Outside "
+                "I(), (a + b + c)**2 gives the terms and their pairs, and a * b * c gives every "
+                "interaction. Use a lower power, or put arithmetic inside I()."
+            )
+
+
+def _exponent(node: ASTNode | Token) -> int:
+    """The power that formulaic reads, which is its first token; zero if that is no whole number."""
+    while isinstance(node, ASTNode) and node.args:
+        node = node.args[0]
+    try:
+        return int(str(node), 0)
+    except ValueError:
+        return 0
 
 
 def _take_out_factors(formula: str) -> tuple[str, dict[str, Factor]]:
@@ -242,7 +285,7 @@ def _operations(tree: ASTNode | Token) -> Iterator[tuple[ASTNode, bool]]:
     waiting = [(tree, True)]
     while waiting:
         node, is_outermost = waiting.pop()
-        if isinstance(node, ASTNode):
+        if isinstance(node, ASTNode) and node.args:
             yield node, is_outermost
             first, *rest = node.args
             waiting.append((first, is_outermost and node.operator.symbol in ("+", "-")))

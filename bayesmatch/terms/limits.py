@@ -17,7 +17,7 @@ def check_coefficients(count: float, subject: str, remedy: str = FEWER_COEFFICIE
     """Refuse more coefficients than can be estimated jointly. `subject` reads on into the count."""
     if count > MAX_COEFFICIENTS:
         raise SpecificationError(
-            f"{subject} {spell(count)} coefficients, and at most {MAX_COEFFICIENTS:,} can be "
+            f"{subject} {spell_count(count)} coefficients, and at most {MAX_COEFFICIENTS:,} can be "
             f"estimated together. {remedy}"
         )
 
@@ -26,11 +26,11 @@ def check_entries(entries: float, subject: str, remedy: str) -> None:
     """Refuse columns that would not fit in memory. `subject` names them."""
     if entries > MAX_ENTRIES:
         raise SpecificationError(
-            f"{subject} would hold {spell(entries)} numbers, and the limit is {MAX_ENTRIES:,}, "
+            f"{subject} would hold {spell_count(entries)} numbers, and the limit is {MAX_ENTRIES:,}, "
             f"or {8e-9 * MAX_ENTRIES:.1f} GB. {remedy}"
         )
 
 
-def spell(count: float) -> str:
+def spell_count(count: float) -> str:
     """A count, however large."""
     return f"{count:,.0f}" if count < 1e15 else "more than 10¹⁵"
