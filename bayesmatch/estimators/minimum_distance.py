@@ -14,7 +14,9 @@ from bayesmatch.fitting.point_estimate import (
 )
 from bayesmatch.models.table.model import Inputs, Model
 from bayesmatch.terms.arrays import ARRAYS
+from bayesmatch.terms.limits import check_memory
 
+_COPIES = 4  # of an array over the parameters and the cells, that are held at once
 _FEW = 5  # sampled couples, below which the log of a count is far from normal
 
 
@@ -34,6 +36,11 @@ def minimum_distance(model: Model) -> PointEstimate:
             f"The model has {coordinates.size} parameters and only {used.sum()} cells with "
             "couples. Minimum distance needs more cells than parameters: simplify the model."
         )
+    check_memory(
+        np.sum(used.sum(axis=1) ** 2) + _COPIES * coordinates.size * used.size,
+        f"Minimum distance, with the covariance of {used.sum():,} cells,",
+        "Use mle(), or fewer terms, types or markets.",
+    )
 
     def inputs_at(points: np.ndarray) -> Inputs:
         return coordinates.read(model, ARRAYS, points)[0]

@@ -19,6 +19,9 @@ from bayesmatch.solver.problem import join, split
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.formula_predictor import FromFormula
 from bayesmatch.terms.grid import Grid
+from bayesmatch.terms.limits import check_memory
+
+_COPIES = 4  # of an array over the terms and the cells, that are held at once
 
 
 def moment_matching(model: Model) -> PointEstimate:
@@ -99,6 +102,11 @@ class Moments:
         )
         self.start = source.values[self.block]
         self._rates = model.observed / model.market.couple_weight
+        check_memory(
+            _COPIES * self.block.size * model.sample.table.size,
+            f"{purpose}, with {self.block.size:,} terms in every cell,",
+            "Use mle(), or fewer terms or types.",
+        )
         basis = self._design.times(ARRAYS, np.eye(self.block.size))
         self.weighted = basis * np.broadcast_to(self._rates[:, None, None], model.market.shape)
         """Each term in each cell, times the cell's sampling rate."""

@@ -30,6 +30,7 @@ from bayesmatch.native.cores import meanwhile, on_cores, using_cores
 from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.solver.ops import UNSUPPORTED
 from bayesmatch.terms.arrays import Draws
+from bayesmatch.terms.limits import check_draws
 
 Groups = dict[str, xr.Dataset]
 _LIBRARIES = ("pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "formulaic")
@@ -126,6 +127,7 @@ def sample(
 
     if cores is not None:
         check_count("cores", cores, 1)
+    check_draws(model.dimensions, settings.chains * settings.draws, _PRIOR_DRAWS)
     density = Density(model, settings.backend)
     if not is_tuned(density):
         say("Compiling the model and finding its mode. The first fit on a machine takes longer.")

@@ -19,13 +19,14 @@ from scipy import linalg
 from bayesmatch import expressions
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.expressions.syntax import function_name
-from bayesmatch.terms.columns import SMALL, Columns, Lookup, classify
+from bayesmatch.terms.columns import Columns, Lookup, classify, is_small
 from bayesmatch.terms.factors import TRANSFORMS, FactorEvaluator
 from bayesmatch.terms.formulas import lost_arithmetic, parse_terms
 from bayesmatch.terms.grid import DIMS, Grid
 from bayesmatch.terms.limits import check_coefficients, check_entries
 from bayesmatch.terms.triangular import ROUNDING, Conditioned, condition
 
+_LARGEST = 1e140  # whose squares can still be summed
 _WARNINGS = threading.Lock()  # the filters of warnings belong to the whole process
 
 
@@ -86,11 +87,11 @@ class Basis:
     def on(self, grid: Grid) -> Columns:
         """The same columns for other types."""
         shape, count = grid.shape(self.dims), len(self.names)
-        is_small = math.prod(shape) * count <= SMALL
+        together = self._used(self._places) if is_small(math.prod(shape), count) else None
         groups: dict[frozenset[str], list[Term]] = defaultdict(list)
         for term, places in self._places.items():
             if places:
-                groups[self._used(self._places if is_small else [term])].append(term)
+                groups[together or self._used([term])].append(term)
         classes = {used: _classes(grid, used) for used in groups}
         sizes = {
             term: len(self._places[term]) * math.prod(len(first) for _, first in classes[used])
@@ -200,7 +201,7 @@ class Basis:
 
     def _check_finite(self, lookups: list[Lookup], grid: Grid) -> None:
         for lookup in lookups:
-            is_finite = np.isfinite(lookup.matrix)
+            is_finite = abs(lookup.matrix) < _LARGEST
             if is_finite.all():
                 continue
             row, column = np.unravel_index(is_finite.argmin(), is_finite.shape)

@@ -19,9 +19,14 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmatch.terms.arrays import sum_to
+from bayesmatch.terms.limits import check_entries
 
-SMALL = 50_000
-"""Entries of a matrix that is quicker to use whole than in parts."""
+_SMALL = 50_000
+
+
+def is_small(cells: int, count: int) -> bool:
+    """Whether a matrix of this many columns is quicker to use whole than in parts."""
+    return cells * count <= _SMALL
 
 
 @dataclass(frozen=True)
@@ -130,7 +135,7 @@ class Columns:
         """With these added. A lookup joins one with finer classes, if that takes little room."""
         waiting = sorted([*self.lookups, *lookups], key=lambda lookup: -lookup.length)
         groups: list[list[Lookup]] = []
-        if self.cells * self.count <= SMALL:
+        if is_small(self.cells, self.count):
             groups, waiting = [waiting] if waiting else [], []
         for lookup in waiting:
             hosts = [group for group in groups if _fits_in(lookup, group[0], self.cells)]
@@ -180,6 +185,11 @@ class Columns:
         lookups = self.moved(np.where(np.arange(self.count) < own, -1, shared), count).lookups
         for lookup in self.select(range(own)).in_markets([0]).lookups:
             lookup = lookup.compressed()
+            check_entries(
+                markets**2 * lookup.values.size,
+                f"The columns of by_market(), set apart for each of {markets:,} markets,",
+                "Put fewer terms in by_market().",
+            )
             values = np.einsum("mn,xyk->mxynk", np.eye(markets), lookup.values[0])
             columns = (own * np.arange(markets)[:, None] + lookup.columns).ravel()
             lookups.append(

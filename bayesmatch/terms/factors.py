@@ -132,13 +132,13 @@ def _check_size(
         distinct = len(np.unique(numbers))
         if width > distinct:
             raise SpecificationError(
-                f"{text} has {spell_count(width)} columns for {distinct:,} distinct values, so no data "
-                f"could determine them. {remedy}"
+                f"{text} has {spell_count(width)} columns for {distinct:,} distinct values, so "
+                f"no data could determine them. {remedy}"
             )
         if name == "bs" and degree > _MANY:
             raise SpecificationError(
-                f"{text} has a degree of {spell_count(degree)}. Past {_MANY}, rounding makes its columns "
-                f"collinear. {remedy}"
+                f"{text} has a degree of {spell_count(degree)}. Past {_MANY}, rounding makes its "
+                f"columns collinear. {remedy}"
             )
     check_entries(numbers.size * width, text, remedy)
 
@@ -155,7 +155,7 @@ def _learn_scale(numbers: np.ndarray, given: Mapping[str, Any], repeats: int, st
 
 def _learn_bs(numbers: np.ndarray, given: Mapping[str, Any], repeats: int, state: dict) -> None:
     """The inner knots are quantiles, which fall on a value, not between two, if it is repeated."""
-    TRANSFORMS["bs"](numbers, _state=state, **given)
+    TRANSFORMS["bs"](np.unique(numbers), _state=state, **given)
     if given.get("df"):
         if given.get("extrapolation") != "extend":
             numbers = numbers[(numbers >= state["lower_bound"]) & (numbers <= state["upper_bound"])]

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmatch.economics.family import Parameter
 from bayesmatch.errors import SpecificationError
+from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.terms.arrays import (
     ARRAYS,
     Array,
@@ -32,6 +33,7 @@ from bayesmatch.terms.sources import Source
 class FromFormula(Predictor):
     """A sum of terms, through the parameter's link."""
 
+    @one_blas_thread()  # so that the priors' last digits do not depend on the number of cores
     def __init__(
         self,
         parameter: Parameter,
@@ -60,6 +62,9 @@ class FromFormula(Predictor):
                     ShrunkTerm(parameter, written, self.linear, grid, priors, observed, taken)
                 )
         self.estimated = bool(self.linear.block.size or self.shrunk)
+        self.joint = {f"the linear terms of {parameter.name}": self.linear.block.size} | {
+            f"{parameter.name}[{t.term.text}]": t.block.size for t in self.shrunk if t.block.dense
+        }
         self.follows_counts = any(term.follows_counts for term in self.shrunk)
         self.has_level = not normalised and (
             "Intercept" in basis.names or _spans_one(basis.columns)

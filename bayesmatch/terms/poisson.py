@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesmatch.solver.problem import join, split
 from bayesmatch.terms.columns import Columns, Lookup
+from bayesmatch.terms.limits import check_entries
 from bayesmatch.terms.triangular import condition
 
 _MAX_STEPS = 60
@@ -112,6 +113,11 @@ class _OwnEffects:
 
     def residuals(self, columns: Columns) -> list[Columns]:
         """What is left of columns that are zero for singles: for couples, and for singles."""
+        check_entries(
+            (self._men.size + self._women.size) * columns.count,
+            f"The totals of {columns.count:,} columns, for each type in each market,",
+            "Use fewer terms in the market: by_market(1) costs far less than C(market).",
+        )
         a, b = self.fit(*columns.margins(self._couples))
         couples = Columns(self._couples.shape, columns.count, columns.lookups)
         return [

@@ -12,6 +12,7 @@ from bayesmatch.errors import SpecificationError
 from bayesmatch.terms.arrays import ARRAYS, Array, Draws
 from bayesmatch.terms.design import Regression
 from bayesmatch.terms.grid import DIMS, Grid
+from bayesmatch.terms.limits import check_coefficients
 from bayesmatch.terms.priors import Prior
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.unknowns import Independent
@@ -70,6 +71,8 @@ class Predictor(ABC):
     estimated : bool
     has_level : bool
         Whether the data can move all of its values together.
+    joint : dict
+        The number of unknowns that are whitened together, by the name of each part.
     is_derived : bool
         Whether `evaluate` reads its value from the draws, although other variables determine it.
     """
@@ -81,6 +84,7 @@ class Predictor(ABC):
         self.parameter = parameter
         self.variables: Variables = {}
         self.unknowns: dict[str, bool] = {}
+        self.joint: dict[str, int] = {}
 
     @abstractmethod
     def build(self, source: Source, unit: Array | None, target: Target | None) -> Array:
@@ -162,6 +166,7 @@ class EstimatedMargin(Predictor):
         self._observed = observed
         self.block = Independent(parameter.name, [Prior("Normal", mu=0, sigma=3)] * observed.size)
         self.variables = {parameter.name: {"market": None, parameter.level: None}}
+        self.joint = {f"the estimated margins of {parameter.name}": self.block.size}
 
     def build(self, source: Source, unit: Array | None, target: Target | None) -> Array:
         xp, shape = source.xp, self._observed.shape
@@ -173,6 +178,19 @@ class EstimatedMargin(Predictor):
 
     def describe(self) -> list[tuple[str, str]]:
         return [(self.parameter.name, f"{self.block.priors[0]}  log of estimated over observed")]
+
+
+def check_size(predictors: Mapping[Parameter, Predictor]) -> None:
+    """Refuse a model whose parts have too many unknowns between them."""
+    joint = {name: size for rule in predictors.values() for name, size in rule.joint.items()}
+    if joint:
+        largest = max(joint, key=joint.__getitem__)
+        check_coefficients(
+            sum(joint.values()),
+            f"With {joint[largest]:,} in {largest}, the model has",
+            "Use fewer terms, a smaller k in smooth(), or fewer types or markets. Only the surplus "
+            'can have cells() on a large table, and margins="sampled" needs no coefficient.',
+        )
 
 
 def collect_variables(predictors: dict[Parameter, Predictor], coords: Collection[str]) -> Variables:

@@ -15,7 +15,7 @@ from bayesmatch.terms.columns import Columns, Lookup
 
 _WEAK = 1e3  # how much larger than a column's residual the terms that cancel in it may be
 _ROUNDS = 4  # each gains about seven digits
-_ROOM = 25_000_000  # entries of residuals
+_ROOM = 60_000_000  # entries of residuals
 ROUNDING = 1e-11
 """A residual that is this small beside its column is zero."""
 

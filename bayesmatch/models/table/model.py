@@ -39,6 +39,7 @@ from bayesmatch.terms.predictors import (
     OneNumber,
     Predictor,
     Target,
+    check_size,
     collect_variables,
 )
 from bayesmatch.terms.priors import Prior, PriorTable, as_prior
@@ -151,6 +152,7 @@ class Model(BayesianModel[Inputs, Guide]):
         self.coords = market.coords
         self.sample_size = float(self.sample.counts.sum())
         self.floats_per_draw = self.sample.table.size
+        check_size(self.predictors)
         self.variables = collect_variables(self.predictors, self.coords)
         self.drawn_margins = {
             side.name: {"market": None, side.level: None}
