@@ -160,6 +160,15 @@ def test_ill_conditioned_columns_add_no_noise_to_the_surplus(in_parts):
     assert_allclose(first + second, both, atol=1e-11)
 
 
+def test_a_gap_between_many_ages_is_kept_apart_from_each_sides_splines():
+    market = unbalanced(np.random.default_rng(0), 1, ages=range(20, 80))
+    formula = "I(abs(man_age - woman_age)) + bs(man_age, df=3) + woman_age + man_race:woman_school"
+    linear = bm.Model(market, formula).predictors[SURPLUS].linear
+    design, matrix = linear.working, whole_matrix(linear, market.shape)
+    assert sorted(product.steps[-1].shape[1] for product in design._shared_products) == [1, 8]
+    assert_allclose(design.times(ARRAYS, np.eye(8)).reshape(8, -1), matrix.T, atol=1e-9)
+
+
 @pytest.mark.parametrize("room", [0, 10**6])
 def test_collinear_terms_in_different_parts_are_named(room, in_parts, monkeypatch):
     monkeypatch.setattr(triangular, "_ROOM", room)
