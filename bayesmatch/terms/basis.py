@@ -18,9 +18,8 @@ from scipy import linalg
 
 from bayesmatch import expressions
 from bayesmatch.errors import SpecificationError, warn
-from bayesmatch.expressions.syntax import function_name
 from bayesmatch.terms.columns import Columns, Lookup, classify, is_small
-from bayesmatch.terms.factors import TRANSFORMS, FactorEvaluator
+from bayesmatch.terms.factors import TRANSFORMS, FactorEvaluator, State
 from bayesmatch.terms.formulas import lost_arithmetic, parse_terms
 from bayesmatch.terms.grid import DIMS, Grid
 from bayesmatch.terms.limits import check_coefficients, check_entries
@@ -65,7 +64,7 @@ class Basis:
             for name, tree in self._trees.items()
         }
         self.dims: set[str] = set().union(*factor_dims.values())
-        self._states: dict[str, dict[str, Any]] = defaultdict(dict)
+        self._states: dict[str, State] = {}
         self._spec = self._learn(terms, grid)
         self.names: list[str] = list(self._spec.column_names)
         check_coefficients(len(self.names), f"{formula!r} has")
@@ -122,17 +121,13 @@ class Basis:
 
     def _learn(self, terms: list[Term], grid: Grid) -> ModelSpec:
         """The transforms' states and the categories, and from those the columns' names."""
-        cells, encoders, widths = math.prod(grid.shape(self.dims)), {}, {}
+        encoders, widths = {}, {}
         for name, tree in self._trees.items():
-            used = self._attributes[name]
-            if any(
-                isinstance(n, ast.Call) and function_name(n) in TRANSFORMS for n in ast.walk(tree)
-            ):
-                types = [np.arange(n) for n in grid.shape({grid.all_columns[k] for k in used})]
-            else:
-                types = [first for _, first in _classes(grid, used)]
-            frame = grid.crossed(types, used)
-            evaluator = FactorEvaluator(self.formula, frame, self._states, cells // len(frame))
+            classes, types = zip(*_classes(grid, self._attributes[name]), strict=True)
+            frame = grid.crossed(types, self._attributes[name])
+            rows = np.arange(len(frame)).reshape([*map(len, types)])[np.ix_(*classes)]
+            cells = np.broadcast_to(rows, grid.shape(self.dims))
+            evaluator = FactorEvaluator(self.formula, frame, self._states, cells)
             with self._explaining():
                 value = evaluator.factor(tree)
                 categories = _categories(value)
@@ -233,6 +228,8 @@ def _categories(value: Any) -> list[Any] | None:
         value = value.__wrapped__
     elif not isinstance(value, pd.Series) or value.dtype not in ("object", "str", "category"):
         return None
+    if pd.isna(value).any():
+        raise ValueError("a category is NaN for some of them, as is the log of a negative number")
     return list(pd.Series(value).astype("category").cat.categories)
 
 

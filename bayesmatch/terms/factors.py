@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,21 +23,29 @@ Each is called as ``f(numbers, *options, _state=state)``. It keeps what it learn
 such as a mean or knots, in the dict `state`, and reuses that for the types of a scenario.
 """
 _MANY = 100  # columns of one transform. Up to here, a check of the columns gives a better message.
+_REMEDY = "Use a degree or a df of about 3 to 10, or smooth() for a curve that the data shape."
+
+State = dict[str, Any]
+Options = Mapping[str, Any]
 
 
 class FactorEvaluator(Evaluator):
     """Expressions that may also call ``I``, ``C`` and formulaic's transforms.
 
     Values have a row for each row of the frame and one column, so that they broadcast against a
-    transform's several. `states` holds what each transform learned at its first call, when each
-    row stood for `repeats` cells.
+    transform's several. `states` holds what each transform has learned. A new one learns from
+    every cell, and `cells` gives each cell's row of the frame.
     """
 
     def __init__(
-        self, formula: str, frame: pd.DataFrame, states: dict[str, dict], repeats: int = 1
+        self,
+        formula: str,
+        frame: pd.DataFrame,
+        states: dict[str, State],
+        cells: np.ndarray | None = None,
     ) -> None:
         super().__init__(formula, {name: read_column(frame[name], (-1, 1)) for name in frame})
-        self._frame, self._states, self._repeats = frame, states, repeats
+        self._frame, self._states, self._cells = frame, states, cells
 
     def factor(self, node: ast.expr) -> Any:
         """A factor as formulaic takes it: numbers, categories, or what a transform returns."""
@@ -69,12 +77,14 @@ class FactorEvaluator(Evaluator):
         if name == "C":
             return transforms.C(self._levels(first), *values, **options)
         numbers = self._rows(self.value(ast.UnaryOp(ast.UAdd(), first)))
-        state = self._states[ast.dump(node)]
-        given = _named(name, values) | options
-        _check_size(ast.unparse(node), name, given, numbers, is_new=not state)
-        if not state and name in _REPEATED:
-            _REPEATED[name](numbers, given, self._repeats, state)
-        return TRANSFORMS[name](numbers, *values, _state=state, **options)
+        names = list(inspect.signature(TRANSFORMS[name]).parameters)[1:]
+        given, key = dict(zip(names, values, strict=False)) | options, ast.dump(node)
+        if self._cells is not None:
+            _check_width(node, numbers, given)
+        check_entries(numbers.size * _width(given), ast.unparse(node), _REMEDY)
+        if self._cells is not None and key not in self._states:
+            self._states[key] = _learn(node, numbers, self._cells.ravel(), given)
+        return TRANSFORMS[name](numbers, *values, _state=self._states[key], **options)
 
     def _levels(self, node: ast.expr) -> pd.Series:
         """The argument of ``C``, typed so that its levels read True, 2 or 2.5."""
@@ -113,60 +123,48 @@ def _categories_in_use(column: pd.Series) -> pd.Series:
     return column.cat.remove_unused_categories() if hasattr(column, "cat") else column
 
 
-def _named(name: str, values: list[Any]) -> dict[str, Any]:
-    """A transform's options that were given by position."""
-    names = list(inspect.signature(TRANSFORMS[name]).parameters)[1:]
-    return dict(zip(names, values, strict=False))
+def _learn(call: ast.Call, numbers: np.ndarray, cells: np.ndarray, given: Options) -> State:
+    """The state that a transform learns from every cell, whose rows in `numbers` are `cells`.
+
+    A spline is spared its columns over all of them, where its knots do not need those.
+    """
+    name, state = function_name(call), State()
+    if name == "bs":
+        TRANSFORMS[name](numbers, _state=state, **given)
+        if given.get("df"):
+            state["knots"] = _quantile_knots(numbers[cells], given, state)
+    elif name != "cr" or given.get("constraints") is not None:
+        check_entries(cells.size * numbers[0].size * _width(given), ast.unparse(call), _REMEDY)
+        TRANSFORMS[name](numbers[cells], _state=state, **given)
+    return state
 
 
-def _check_size(
-    text: str, name: str, given: Mapping[str, Any], numbers: np.ndarray, is_new: bool
-) -> None:
-    """Refuse a degree or a df that no data could determine, or that would fill the memory."""
-    df, degree = (given.get(key) for key in ("df", "degree"))
-    df, degree = (value if isinstance(value, int | float) else 0 for value in (df, degree))
+def _quantile_knots(numbers: np.ndarray, given: Options, state: State) -> list[float]:
+    """The knots in a state of ``bs``, with the inner ones at quantiles of these numbers."""
+    if given.get("extrapolation") != "extend":
+        numbers = numbers[(numbers >= state["lower_bound"]) & (numbers <= state["upper_bound"])]
+    knots, ends = state["knots"], given.get("degree", 3) + 1
+    shares = np.linspace(0, 1, len(knots) - 2 * ends + 2)[1:-1]
+    return [*knots[:ends], *np.nanquantile(numbers, shares).tolist(), *knots[-ends:]]
+
+
+def _width(given: Options) -> float:
+    """About how many columns a transform gives."""
+    df, degree = (x if isinstance(x, int | float) else 0 for x in map(given.get, ("df", "degree")))
     knots = given.get("knots")
-    width = max(df, degree + (len(knots) if isinstance(knots, list) else 0))
-    remedy = "Use a degree or a df of about 3 to 10, or smooth() for a curve that the data shape."
-    if is_new and width > _MANY:
-        distinct = len(np.unique(numbers))
-        if width > distinct:
-            raise SpecificationError(
-                f"{text} has {spell_count(width)} columns for {distinct:,} distinct values, so "
-                f"no data could determine them. {remedy}"
-            )
-        if name == "bs" and degree > _MANY:
-            raise SpecificationError(
-                f"{text} has a degree of {spell_count(degree)}. Past {_MANY}, rounding makes its "
-                f"columns collinear. {remedy}"
-            )
-    check_entries(numbers.size * width, text, remedy)
+    return max(df, degree + (len(knots) if isinstance(knots, list) else 0))
 
 
-def _learn_poly(numbers: np.ndarray, given: Mapping[str, Any], repeats: int, state: dict) -> None:
-    TRANSFORMS["poly"](numbers, _state=state, **given)
-    if "norms2" in state:
-        state["norms2"] = {degree: repeats * norm for degree, norm in state["norms2"].items()}
-
-
-def _learn_scale(numbers: np.ndarray, given: Mapping[str, Any], repeats: int, state: dict) -> None:
-    state["ddof"] = given.get("ddof", 1) / repeats
-
-
-def _learn_bs(numbers: np.ndarray, given: Mapping[str, Any], repeats: int, state: dict) -> None:
-    """The inner knots are quantiles, which fall on a value, not between two, if it is repeated."""
-    TRANSFORMS["bs"](np.unique(numbers), _state=state, **given)
-    if given.get("df"):
-        if given.get("extrapolation") != "extend":
-            numbers = numbers[(numbers >= state["lower_bound"]) & (numbers <= state["upper_bound"])]
-        ends = given.get("degree", 3) + 1
-        shares = np.linspace(0, 1, len(state["knots"]) - 2 * ends + 2)[1:-1]
-        state["knots"][ends:-ends] = np.nanquantile(np.repeat(numbers, repeats), shares).tolist()
-
-
-_REPEATED: dict[str, Callable[[np.ndarray, Mapping[str, Any], int, dict], None]] = {
-    "poly": _learn_poly,
-    "scale": _learn_scale,
-    "bs": _learn_bs,
-}
-"""Fills a transform's state as if each number were repeated, where that would change it."""
+def _check_width(call: ast.Call, numbers: np.ndarray, given: Options) -> None:
+    """Refuse a degree or a df that no data could determine."""
+    width, text = _width(given), ast.unparse(call)
+    if width > _MANY and width > (distinct := len(np.unique(numbers))):
+        raise SpecificationError(
+            f"{text} has {spell_count(width)} columns for {distinct:,} distinct values, so no data "
+            f"could determine them. {_REMEDY}"
+        )
+    if function_name(call) == "bs" and (degree := _width({"degree": given.get("degree")})) > _MANY:
+        raise SpecificationError(
+            f"{text} has a degree of {spell_count(degree)}. Past {_MANY}, rounding makes its "
+            f"columns collinear. {_REMEDY}"
+        )

@@ -91,6 +91,11 @@ def test_names_in_any_script():
     assert_allclose(found.summary(), wanted.summary())
 
 
+def test_a_category_that_is_not_a_number_is_refused():
+    with pytest.raises(bm.SpecificationError, match="a category is NaN"):
+        bm.Model(two_by_two(man_x=[1, 3], woman_x=[1, 2]), "C(sqrt(man_x - 2))")
+
+
 def test_a_level_that_the_filter_emptied_gets_no_dummy():
     table = two_by_two(man_x=["low", "high"], woman_x=["low", "high"]).to_frame()
     market = bm.read_market(table, order={"x": ["none", "low", "high"]})

@@ -43,7 +43,7 @@ def peak():
         ("bs(man_x, None, None, 100000000)", "100,000,000 columns"),
         ("bs(man_x, degree=400)", "a degree of 400"),
         ("pooled(I(1 + scale(cr(man_x, 10**20))))", "more than 10¹⁵ columns"),
-        ("poly(man_x - woman_x, 900)", "225,000,000 numbers"),
+        ("poly(man_x - woman_x, 900)", "225,000,000 numbers.*Use a degree"),
         ("smooth(man_x - woman_x, man_x, k=40)", "400,000,000 numbers.*smaller k"),
         ("(" + " + ".join(f"I(man_x > {k})" for k in range(30)) + ")**8", "lower power"),
         (" * ".join(f"I(man_x > {k})" for k in range(30)), "fewer terms in products"),
@@ -87,5 +87,5 @@ def test_estimators_refuse_what_they_cannot_hold(estimator, monkeypatch):
 def test_a_dummy_for_every_type_takes_less_memory_than_its_matrix(peak):
     model = bm.Model(table(150), "C(man_x) + C(woman_x) + smooth(man_x, woman_x)")
     model.inputs(model.draw_prior(2, np.random.default_rng(0)))
-    assert model.first_guide().regression is not None
+    assert model.first_guide().surplus.regression is not None
     assert peak() < 0.5 * 8 * 150**2 * 299
