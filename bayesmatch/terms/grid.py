@@ -5,8 +5,9 @@ on which it does not depend.
 """
 
 import ast
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ from bayesmatch.expressions.labels import Labels, read_column
 DIMS = ("market", "man", "woman")
 LEVELS = {"cell": DIMS, "man": ("market", "man"), "woman": ("market", "woman")}
 
+Made = TypeVar("Made")
+_MADE: WeakKeyDictionary[Market, WeakKeyDictionary[object, Any]] = WeakKeyDictionary()
+
 
 class Grid:
     """The cells, or one side's types, of a market."""
@@ -37,6 +41,13 @@ class Grid:
         """Of the bin that a man chooses in each cell, and that a woman does; None if not bins."""
         widths = self.market.log_widths
         return widths and (widths[1][None, None, :], widths[0][None, :, None])
+
+    def once(self, owner: object, make: Callable[[], Made]) -> Made:
+        """What `make` gives, remembered while this market and the owner both live."""
+        made = _MADE.setdefault(self.market, WeakKeyDictionary())
+        if owner not in made:
+            made[owner] = make()
+        return made[owner]
 
     def dims_of(self, tree: ast.AST, text: str) -> set[str]:
         """The dimensions on which a parsed expression depends, which must belong to this level."""

@@ -120,7 +120,7 @@ class ShrunkTerm:
         factor = independent(one_market, shares, names, self.term.text).factor
         if default and linear.leverage is not None and not {*names} & {*linear.dropped}:
             factor = linear.leverage.factor(columns)
-        products = _products(one_market)
+        products = _products(columns)
         return Surface(basis.dims - {"market"}, products, np.linalg.inv(factor), "term", names)
 
     def build_sd(self, source: Source) -> Array:
@@ -189,12 +189,12 @@ class ShrunkTerm:
                 f"{self.term.text} has no value for types that were not in the fit. Keep to the "
                 "fitted types, or use a formula without it."
             )
-        columns = self.basis.on(grid).select(self._kept).in_markets([0])
-        return self._spread(ARRAYS, values, _products(columns))
+        products = grid.once(self, lambda: _products(self.basis.on(grid).select(self._kept)))
+        return self._spread(ARRAYS, values, products)
 
 
 def _products(columns: Columns) -> list[Product]:
-    return as_products(columns, np.eye(columns.count))
+    return as_products(columns.in_markets([0]), np.eye(columns.count))
 
 
 def _name(parameter: Parameter, term: SpecialTerm, taken: Collection[str]) -> str:

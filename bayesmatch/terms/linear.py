@@ -220,6 +220,8 @@ class LinearTerms:
 
     def evaluate(self, draws: Draws, grid: Grid | None) -> np.ndarray:
         """The value in every cell from reported coefficients, on another grid if one is given."""
-        design = self.design if grid is None else self._design(self.basis.on(grid))
+        design = self.design
+        if grid is not None:
+            design = grid.once(self, lambda: self._design(self.basis.on(grid)))
         parts = [draws[name].reshape(len(draws[name]), -1) for name in reversed(self.variables)]
         return design.times(ARRAYS, np.concatenate(parts, axis=-1))

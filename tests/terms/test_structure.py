@@ -207,6 +207,19 @@ def test_a_smooth_term_is_the_product_of_its_splines(attributes):
     assert_allclose(np.sum(wanted**2, axis=0).mean(), 1)
 
 
+def test_each_model_is_evaluated_on_each_markets_own_types(in_parts):
+    rng = np.random.default_rng(0)
+    fitted, *others = (unbalanced(rng, ages=ages) for ages in ((20, 30), (21, 25), (22, 28, 29)))
+    for term in ("man_age", "woman_school"):
+        model = bm.Model(fitted, f"pooled({term})")
+        draws = model.draw_prior(2, rng)
+        level, slope = draws["surplus_coefficients"].T[..., None, None, None]
+        slope = slope + draws[f"surplus_pooled_{term}"][..., None]
+        for other in others * 2:
+            wanted = level + slope * Grid(other).column(term)
+            assert_allclose(model.inputs(draws, other)[SURPLUS], wanted, err_msg=term)
+
+
 def test_a_pooled_intercept_is_one_number_for_each_market():
     model = bm.Model(unbalanced(np.random.default_rng(0)), "man_age:woman_age + pooled(1)")
     (term,) = model.predictors[SURPLUS].shrunk
