@@ -187,7 +187,9 @@ def _solve(
     batch = Batch(surplus, gap, parameters, men_tastes, women_tastes, men, women)
     markets, X, Y = count_markets(batch), men.shape[1], women.shape[1]
     shape = (max(markets, 1), X * Y + X + Y)
-    logs, households, status = np.empty(shape), np.empty(shape), np.full(shape[0], float(INVALID))
+    # Two large blocks would go back to the system when freed, and each page would fault again.
+    both, status = np.empty((2, *shape)), np.full(shape[0], float(INVALID))
+    logs, households = both[0], both[1]
     for m in range(shape[0]):
         if markets:
             guess = start[m % len(start)]
