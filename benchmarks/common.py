@@ -9,7 +9,7 @@ from timing import seconds
 
 import bayesmatch as bm
 from bayesmatch.fitting.density import Density
-from bayesmatch.fitting.tuning import tune
+from bayesmatch.fitting.tuning import for_sampling, tune
 
 SURPLUS = "poly(man_age, 2) * poly(woman_age, 4) * I(woman_age >= man_age)"
 FAMILIES = {
@@ -44,7 +44,7 @@ def gradient_seconds(callback):
 def sampler_callback(model):
     """The function that NUTS calls."""
     density = Density(model)
-    return density.compile(tune(density))
+    return density.compile(for_sampling(model, tune(density)))
 
 
 class Targets:

@@ -37,6 +37,7 @@ import numpy as np
 from scipy import special
 
 from bayesmatch.fitting.protocol import ProbabilityModel, join_draws
+from bayesmatch.fitting.start import Start
 from bayesmatch.native.cores import on_cores
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws, shape_of, total
 from bayesmatch.terms.priors import Prior
@@ -58,6 +59,7 @@ class Coordinates:
         The model's own, from which it computes m, and g and J for some blocks.
     likelihoods : dict
         g and J for the other `Shrunk` blocks, as read off the curvature.
+    start : Start
     """
 
     slices: Mapping[Block, slice]
@@ -65,6 +67,7 @@ class Coordinates:
     root: np.ndarray
     guide: object
     likelihoods: Mapping[Shrunk, Quadratic]
+    start: Start
 
     @classmethod
     def untuned(cls, model: ProbabilityModel) -> Self:
@@ -76,7 +79,8 @@ class Coordinates:
             slices[block] = slice(size, size + block.size)
             size += block.size
         dense = sum(block.size for block in slices if block.dense)
-        return cls(slices, np.zeros(size), np.eye(dense), guide, source.likelihoods)
+        start = Start.from_data(model, dense)
+        return cls(slices, np.zeros(size), np.eye(dense), guide, source.likelihoods, start)
 
     @property
     def size(self) -> int:
@@ -129,7 +133,7 @@ class Coordinates:
             _, source = self.read(model, ARRAYS, vectors[part])
             return source.variables, source.log_priors
 
-        parts = list(model.chunks(len(vectors)))
+        parts = list(model.chunks(len(vectors), light=True))
         variables, priors = zip(*on_cores(expand_part, parts, "Storing the draws"), strict=True)
         return join_draws(variables, model.variables), join_draws(priors, priors[0])
 

@@ -29,6 +29,8 @@ def build_graph(
     with pm.Model(model=None) as graph:
         vector = pm.Flat(VARIABLE, shape=coordinates.size)
         inputs, source = coordinates.read(model, xp, vector, publish)
+        start = coordinates.start
+        inputs = model.starting_at(inputs, start.at(xp, vector), xp.data(np.array(start.slack)))
         pm.Potential("prior", xp.data(np.array(prior_weight)) * source.log_density)
         pm.Potential("likelihood", model.log_likelihood(xp, inputs))
     return graph, xp.arrays

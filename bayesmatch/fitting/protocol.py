@@ -117,6 +117,14 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
         """The guide for maximum likelihood, which needs more digits than a sampler does."""
         return guide
 
+    def solution(self, inputs: InputsT | None) -> np.ndarray:
+        """A vector from which the solver can start near these inputs, or else the data's guess."""
+        return np.empty(0)
+
+    def starting_at(self, inputs: InputsT, solution: Array, slack: Array) -> InputsT:
+        """These inputs, with what `fitting.start.Start` tells the solver."""
+        return inputs
+
     def sampling_error(self) -> SamplingError | None:
         """The error that the likelihood leaves out, if there is any."""
         return None
@@ -136,14 +144,20 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
         """`variables`, with all of their labels."""
         return {k: dict(zip(v, self.labels(k), strict=True)) for k, v in self.variables.items()}
 
-    def chunks(self, count: int) -> Iterator[slice]:
-        """Slices of draws that are small enough to stay in the processor's cache."""
+    def chunks(self, count: int, light: bool = False) -> Iterator[slice]:
+        """Slices of draws that are small enough to stay in the processor's cache.
+
+        For `light` work on a large table they are longer, or Python would take most of the time.
+        """
         size = max(1, 200_000 // self.floats_per_draw)
+        if light:
+            size = max(size, min(16, 2_000_000 // self.floats_per_draw))
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Draws:
         """Independent draws of the posterior variables from the prior."""
-        sources = [FromPrior(rng, part.stop - part.start) for part in self.chunks(count)]
+        parts = self.chunks(count, light=True)
+        sources = [FromPrior(rng, part.stop - part.start) for part in parts]
         with np.errstate(over="ignore", invalid="ignore"):
             for source in sources:
                 self.build(source)

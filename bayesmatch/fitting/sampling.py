@@ -1,7 +1,6 @@
 """Run NUTS on a model, and gather what it returns into the groups of a fit."""
 
 import json
-import math
 import sys
 import time
 from dataclasses import asdict, dataclass, replace
@@ -23,7 +22,7 @@ from bayesmatch.fitting.density import Density, build_graph
 from bayesmatch.fitting.protocol import ProbabilityModel
 from bayesmatch.fitting.rescaling import rescale
 from bayesmatch.fitting.retry import second_target
-from bayesmatch.fitting.tuning import is_tuned, tune
+from bayesmatch.fitting.tuning import for_sampling, is_tuned, tune
 from bayesmatch.fitting.verification import CHECKED_DRAWS, check_density, unused_parameters
 from bayesmatch.fitting.warm_up import warm_up_length
 from bayesmatch.native.cores import meanwhile, on_cores, using_cores
@@ -132,7 +131,7 @@ def sample(
     if not is_tuned(density):
         say("Compiling the model and finding its mode. The first fit on a machine takes longer.")
     with one_blas_thread(), using_cores(cores), progress.showing(progressbar):
-        coordinates = tune(density)
+        coordinates = for_sampling(model, tune(density))
         typical = np.random.default_rng(0).normal(size=(2, coordinates.size))
         compiled = density.compile(coordinates, check_at=typical)
         tune_was_chosen = settings.tune is None
@@ -197,7 +196,7 @@ def _groups(
         if array.dims == dims and array.dtype.kind in "biuf"
     }
     stats["failed_solve"] = (dims, trace.failed[:, -settings.draws :])
-    batches = _pointwise(model, draws, math.prod(shape)).reshape(*shape, -1)
+    batches = pointwise(model, draws).reshape(*shape, -1)
     prior = model.draw_prior(_PRIOR_DRAWS, np.random.default_rng(settings.random_seed))
     return {
         "posterior": posterior,
@@ -213,11 +212,14 @@ def _groups(
     }
 
 
-def _pointwise(model: ProbabilityModel, draws: Draws, count: int) -> np.ndarray:
+def pointwise(model: ProbabilityModel, draws: Draws) -> np.ndarray:
+    """`ProbabilityModel.pointwise` of any number of draws."""
+
     def of_part(part: slice) -> np.ndarray:
         return model.pointwise({name: values[part] for name, values in draws.items()})
 
-    parts = list(model.chunks(count))
+    model.prepare_pointwise()
+    parts = list(model.chunks(len(next(iter(draws.values()))), light=True))
     return np.concatenate(list(on_cores(of_part, parts, "Computing the pointwise likelihood")))
 
 

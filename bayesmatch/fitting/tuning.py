@@ -1,5 +1,6 @@
 """Choose the sampler's coordinates, from the posterior mode and the curvature there."""
 
+import contextlib
 import dataclasses
 from weakref import WeakKeyDictionary
 
@@ -12,11 +13,14 @@ from bayesmatch.fitting.density import Density
 from bayesmatch.fitting.mode import LogDensity, Mode, find_mode
 from bayesmatch.fitting.other_modes import highest_mode
 from bayesmatch.fitting.protocol import ProbabilityModel
+from bayesmatch.fitting.start import LARGE, SAMPLING_SLACK, Start
 from bayesmatch.fitting.warm_up import departure
+from bayesmatch.native.cores import on_cores
 from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.unknowns import Quadratic, Shrunk
 
+_SHORT_STEP = 0.01  # standard deviations
 _NEARLY_NORMAL = 0.75  # a `departure` from which better offsets would gain nothing
 # The result depends on the model and the backend alone, so threads that race here find the same.
 _TUNED: WeakKeyDictionary[ProbabilityModel, dict[str, Coordinates]] = WeakKeyDictionary()
@@ -34,6 +38,23 @@ def tune(density: Density) -> Coordinates:
         with one_blas_thread(), np.errstate(all="ignore"):
             known[density.backend] = _tune(density)
     return known[density.backend]
+
+
+def for_sampling(model: ProbabilityModel, tuned: Coordinates) -> Coordinates:
+    """Tuned coordinates whose `Start` follows the point and has slack, if the table is large."""
+    if model.floats_per_draw < LARGE:
+        return tuned
+
+    def solution_at(step: np.ndarray) -> np.ndarray:
+        return model.solution(tuned.read(model, ARRAYS, tuned.mode + step)[0])
+
+    at_mode, slope = solution_at(np.zeros(tuned.size)), tuned.start.slope
+    if slope.size:
+        steps = list(_SHORT_STEP * np.eye(slope.shape[1], tuned.size))
+        with contextlib.suppress(ConvergenceError):  # the start only affects the time
+            moved = np.array(list(on_cores(solution_at, steps)))
+            slope = (moved - at_mode).T / _SHORT_STEP
+    return dataclasses.replace(tuned, start=Start(at_mode, slope, SAMPLING_SLACK))
 
 
 def _tune(density: Density) -> Coordinates:
@@ -68,6 +89,7 @@ def _tune(density: Density) -> Coordinates:
                 coordinates,
                 guide=model.refine_guide(coordinates.guide, inputs),
                 likelihoods=_likelihoods(coordinates, source, mode.root),
+                start=dataclasses.replace(coordinates.start, at_mode=model.solution(inputs)),
             )
             if not (has_shrunk or model.guide_moves_coordinates):
                 break

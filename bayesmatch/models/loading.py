@@ -13,7 +13,7 @@ from bayesmatch.errors import BayesmatchError, StorageError, warn
 from bayesmatch.models.affinity.model import AffinityModel
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.fit import Fit
-from bayesmatch.models.migration import as_sampled, from_format_1
+from bayesmatch.models.migration import as_sampled, from_format_1, in_todays_batches
 from bayesmatch.models.saving import DATA, FORMAT, FORMAT_VERSION
 from bayesmatch.models.table.model import Model
 
@@ -64,4 +64,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise StorageError(damaged.format(repr(error)[:120])) from error
     for message in misread:
         warn(message)
+    if isinstance(model, Model) and release.startswith("0.1.") and model.sample.is_shuffled:
+        groups["log_likelihood"] = in_todays_batches(model, groups)
     return Fit(model, to_idata(groups))

@@ -10,11 +10,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesmatch import expressions
 from bayesmatch.data.market import Market
 from bayesmatch.errors import SpecificationError
 from bayesmatch.expressions.syntax import is_condition, is_whole
+from bayesmatch.fitting.sampling import Groups, pointwise
+from bayesmatch.models.table.model import Model
 from bayesmatch.terms.formulas import replace_factors
 from bayesmatch.terms.grid import Grid
 
@@ -35,6 +38,23 @@ def as_sampled(specification: dict[str, Any], market: Market) -> tuple[dict[str,
     remedy = "Its estimates are not of the model as it was written: fit that model again."
     found = dict.fromkeys(reading.misread)
     return rewritten, [f"This fit is from bayesmatch 0.1, which {what}. {remedy}" for what in found]
+
+
+def in_todays_batches(model: Model, groups: Groups) -> xr.Dataset:
+    """The saved log likelihood of a large table, which 0.1 split into batches in another way.
+
+    Fits can only be compared batch by batch. Each draw's total stays the same.
+    """
+    saved, posterior = groups["log_likelihood"], groups["posterior"]
+    draws = {
+        name: np.concatenate(posterior[name].transpose("chain", "draw", *dims).to_numpy())
+        for name, dims in model.variables.items()
+    }
+    before = saved["households"]
+    after = pointwise(model, draws).reshape(before.shape)
+    if not np.allclose(after.sum(axis=-1), before.sum("batch"), rtol=1e-8):
+        return saved  # of a model that 0.1 misread, of which the user is warned
+    return saved.assign(households=before.copy(data=after))
 
 
 class _FirstRelease(ast.NodeTransformer):

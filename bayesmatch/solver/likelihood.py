@@ -7,6 +7,10 @@ For counts c, sampling rates r and equilibrium households μ, each market adds
 Each is solved, scored and differentiated while its cells are in the processor's cache. Under
 Choo and Siow's model the cells are never written out: the value needs only the roots p and q, and
 the gradient in Φ / 2σ is c − μ (r Σc / Σrμ + λ_x + λ_y), for the gradient λ in the margins.
+
+A solve that misses the margins by e is the exact equilibrium of other margins, so subtracting λ′e
+leaves an error in the value of at most about r Σ e² / singles. Under logit tastes a solve may stop
+once that is below the *slack*. The gradient is then good to √slack standard deviations.
 """
 
 import math
@@ -20,7 +24,8 @@ from bayesmatch.native.kernel import Kernel, caller, given
 from bayesmatch.solver.batch import PULL_BACK, SOLVE, Batch, row
 from bayesmatch.solver.logit import choo_siow
 from bayesmatch.solver.logit.markets import COUPLES_ONLY, choo_siow_factor
-from bayesmatch.solver.status import SOLVED, TOLERANCE
+from bayesmatch.solver.logit.products import sum_along_rows, sum_down_columns
+from bayesmatch.solver.status import SOLVED
 
 _call_solve, _call_pull_back = caller(SOLVE), caller(PULL_BACK)
 
@@ -46,7 +51,13 @@ class Kernels(NamedTuple):
 
 @inlined
 def _by_choo_siow(
-    flags: int, batch: Batch, m: int, start: np.ndarray, counts: Counts, gradients: Batch
+    flags: int,
+    batch: Batch,
+    m: int,
+    start: np.ndarray,
+    allowed: float,
+    counts: Counts,
+    gradients: Batch,
 ) -> float:
     """One market's value, having added its gradient; or NaN if this way cannot give it."""
     factor, surplus = choo_siow_factor(flags, batch, m), row(batch.surplus, m)
@@ -54,7 +65,7 @@ def _by_choo_siow(
         return np.nan
     men, women, singles = row(batch.men, m), row(batch.women, m), not flags & COUPLES_ONLY
     market = choo_siow.prepare(np.empty(surplus.size), men, women, singles)
-    if not choo_siow.clear(market, surplus, factor, start):
+    if not choo_siow.clear(market, surplus, factor, start, allowed):
         return np.nan
     if not choo_siow.is_well_conditioned(market):
         return np.nan
@@ -73,9 +84,11 @@ def _by_choo_siow(
             fitted = root * (couple_rate * side.offers[i] + 2.0 * single_rate * root)
             multipliers[first + i] = power - share * fitted
     his, hers = multipliers[:X], multipliers[X:]
-    goal = TOLERANCE * share * max(couple_rate, single_rate)
-    if not choo_siow.solve_adjoint(market, his, hers, goal):
+    rate = share * max(couple_rate, single_rate)
+    if not choo_siow.solve_adjoint(market, his, hers, rate, allowed):
         return np.nan
+    for y in range(Y):
+        value -= hers[y] * (q[y] * (market.singles * q[y] + market.women.offers[y]) - women[y])
 
     kernel, couples, phi = market.kernel, seen[: X * Y].reshape(X, Y), surplus.reshape(X, Y)
     in_surplus, matched = row(gradients.surplus, m).reshape(X, Y), 0.0
@@ -97,6 +110,7 @@ def _by_any_method(
     m: int,
     structure: np.ndarray,
     start: np.ndarray,
+    allowed: float,
     counts: Counts,
     gradients: Batch,
 ) -> float:
@@ -105,11 +119,12 @@ def _by_any_method(
     for k in range(len(parameters)):
         for cell, parameter in enumerate(row(batch.parameters[k], m)):
             parameters[k, 0, cell] = parameter
+    layout = structure.copy() if structure.size else np.full((1, 1), allowed)  # as logit takes it
     inputs = (
         *(kernels.distance, kernels.flags, kernels.men_choose, kernels.women_choose),
         *(_only(batch.surplus, m), _only(batch.gap, m), parameters),
         *(_only(batch.men_tastes, m), _only(batch.women_tastes, m)),
-        *(_only(batch.men, m), _only(batch.women, m), structure),
+        *(_only(batch.men, m), _only(batch.women, m), layout),
     )
     logs, households, status = _call_solve(kernels.solve, (*inputs, _only(start, m)))
     if status[0] != SOLVED:
@@ -122,7 +137,7 @@ def _by_any_method(
         matched += seen[i] * found[i] if seen[i] > 0.0 else 0.0
         expected += fitted[i] * (couple_rate if i < cells else single_rate)
         size += seen[i]
-    share = size / expected
+    share, excess = size / expected, _excess(fitted, row(batch.men, m), row(batch.women, m))
     for i in range(seen.size):  # the households become the gradient in their logs
         fitted[i] = seen[i] - share * fitted[i] * (couple_rate if i < cells else single_rate)
     fitted[seen.size :].fill(0.0)
@@ -139,7 +154,20 @@ def _by_any_method(
         (own.women, gradients.women),
     ):
         _add(part[0], row(total, m))
-    return matched - size * math.log(expected)
+    correction = dot(own.men[0], excess) + dot(own.women[0], excess[own.men.size :])
+    return matched - size * math.log(expected) - (correction if allowed else 0.0)
+
+
+@compiled
+def _excess(households: np.ndarray, men: np.ndarray, women: np.ndarray) -> np.ndarray:
+    """By how much a row of households exceeds each margin."""
+    X, Y = men.size, women.size
+    excess, couples, ones = np.empty(X + Y), households[: X * Y].reshape(X, Y), np.ones(max(X, Y))
+    sum_along_rows(couples, ones, excess[:X])
+    sum_down_columns(couples, ones, excess[X:])
+    for i in range(X + Y):
+        excess[i] += households[X * Y + i] - (men[i] if i < X else women[i - X])
+    return excess
 
 
 @compiled
@@ -158,10 +186,10 @@ def _log_likelihood(addresses: np.ndarray, inputs: tuple, others: tuple, outputs
     """The total over the markets. `outputs` receives its gradient in each of the `inputs`.
 
     `addresses` has the `Kernels`, and whether the tastes are fixed. `others` has the structure
-    and the start, as `Method.solve` takes them, and the `Counts`.
+    and the start, as `Method.solve` takes them, the `Counts` and [[slack]].
     """
     batch, gradients = Batch(*inputs), Batch(*outputs)
-    structure, start, counts = others[0], others[1], Counts(*others[2:])
+    structure, start, counts = others[0], others[1], Counts(*others[2:5])
     solve, pull_back, distance, flags, men_choose, women_choose, fixed_scales = addresses
     kernels = Kernels(solve, pull_back, distance, flags, men_choose, women_choose)
     gradients.parameters.fill(0.0)
@@ -169,17 +197,18 @@ def _log_likelihood(addresses: np.ndarray, inputs: tuple, others: tuple, outputs
         matrix.fill(0.0)
     total = 0.0
     for m in range(len(counts.households)):
-        value = np.nan
+        value, guess, rate = np.nan, row(start, m), max(counts.rates[m, 0], counts.rates[m, 1])
+        allowed = 0.0 if flags & COUPLES_ONLY else others[5][0, 0] / rate
         if fixed_scales:  # the quick way gives no gradient in them
-            value = _by_choo_siow(flags, batch, m, row(start, m), counts, gradients)
+            value = _by_choo_siow(flags, batch, m, guess, allowed, counts, gradients)
         if np.isnan(value):
-            value = _by_any_method(kernels, batch, m, structure, start, counts, gradients)
+            value = _by_any_method(kernels, batch, m, structure, start, allowed, counts, gradients)
         total += value
     return total
 
 
 _INPUTS = numba.types.Tuple((given(2), given(2), given(3), *[given(2)] * 4))
-_OTHERS = numba.types.UniTuple(given(2), 5)
+_OTHERS = numba.types.UniTuple(given(2), 6)
 LOG_LIKELIHOOD = numba.float64(numba.intp[::1], _INPUTS, _OTHERS, PULL_BACK.return_type)
 log_likelihood = Kernel(_log_likelihood, LOG_LIKELIHOOD)
 call_log_likelihood = caller(LOG_LIKELIHOOD)

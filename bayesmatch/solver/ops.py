@@ -168,8 +168,8 @@ class PullBackMarkets(_MarketsOp):
 class MarketsLikelihood(KernelOp):
     """The equilibrium inside its likelihood: the value of `solver.likelihood`, and its gradients.
 
-    The inputs are those of `SolveMarkets`, and then the `Counts`. With `fixed_scales`, there is no
-    gradient in the tastes' parameters.
+    The inputs are those of `SolveMarkets`, the `Counts` and [[slack]]. With `fixed_scales`, there
+    is no gradient in the tastes' parameters.
     """
 
     __props__ = ("method", "fixed_scales")
@@ -203,11 +203,12 @@ class MarketsLikelihood(KernelOp):
 
         def likelihood(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
             surplus, gap, parameters, his, hers, n, m = inputs[:_FIELDS]
-            structure, start, seen, powers, rates = inputs[_FIELDS:]
+            structure, start, seen, powers, rates, slack = inputs[_FIELDS:]
             flat = np.ascontiguousarray
             batch = (flat(surplus), flat(gap), flat(parameters))
             batch = (*batch, flat(his), flat(hers), flat(n), flat(m))
-            others = flat(structure), flat(start), flat(seen), flat(powers), flat(rates)
+            others = flat(structure), flat(start), flat(seen), flat(powers)
+            others = (*others, flat(rates), flat(slack))
             addresses = np.array([solve(), pull_back(), frontier(), flags, men(), women(), fixed])
             gradients = zeros_like(Batch(*batch))[:]
             value = call_log_likelihood(address(), (addresses, batch, others, gradients))
@@ -215,15 +216,18 @@ class MarketsLikelihood(KernelOp):
 
         return likelihood
 
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[k < _FIELDS] * len(node.outputs) for k in range(len(node.inputs))]
+
     def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         reason = "Only the value is differentiable, and only in what is estimated."
-        found = [grad_not_implemented(self, k, value, reason) for k, value in enumerate(inputs)]
+        found = [grad_not_implemented(self, k, inputs[k], reason) for k in range(_FIELDS)]
         (in_value, *in_gradients), (_, *gradients) = cotangents, outputs
         if not any(map(connected, in_gradients)):
             for k, field in enumerate(Batch._fields):
                 if not (self.fixed_scales and field.endswith("tastes")):
                     found[k] = in_value * gradients[k]
-        return found
+        return found + [DisconnectedType()() for _ in inputs[_FIELDS:]]
 
 
 class Distance(KernelOp):

@@ -102,11 +102,12 @@ def likelihood_tensor(
     start: TensorVariable,
     has_singles: bool,
     counts: Counts,
+    slack: Numeric,
     fixed_scales: bool,
 ) -> TensorVariable:
     """The log likelihood of these counts at the equilibrium; minus infinity if it is not found."""
     op = MarketsLikelihood(Method.of(frontier, heterogeneity, has_singles), fixed_scales)
-    return op(*_operands(heterogeneity, values), start, *counts)[0]
+    return op(*_operands(heterogeneity, values), start, *counts, pt.as_tensor(slack)[None, None])[0]
 
 
 def _operands(heterogeneity: Tastes, values: Mapping[Parameter, TensorVariable]) -> list[Numeric]:

@@ -66,7 +66,7 @@ CASES = {
 @pytest.mark.parametrize("fixed_scales", [True, False])
 @pytest.mark.parametrize("case", CASES)
 def test_the_likelihood_and_its_gradients_are_those_of_the_solved_table(case, fixed_scales):
-    frontier, tastes, singles = CASES[case]
+    (frontier, tastes, singles), errors = CASES[case], []
     for seed in range(40):
         rng, (surplus, men, women) = np.random.default_rng(seed), random_markets(seed, singles)
         (_, X, Y), shared = surplus.shape, seed % 2 and singles
@@ -82,15 +82,20 @@ def test_the_likelihood_and_its_gradients_are_those_of_the_solved_table(case, fi
 
         couples, his, hers = split(counts, (3,), X, Y)
         powers = np.hstack([couples.sum(axis=2) + 2 * his, couples.sum(axis=1) + 2 * hers])
+        sample = Counts(counts, powers, rates)
         op = MarketsLikelihood(Method.of(frontier, tastes, singles), fixed_scales)
         batch, structure = problem._inputs[4:-1], structure_of(tastes, X, Y)
-        found, *gradients = op.run(*batch, structure, NO_START, *Counts(counts, powers, rates))
+        found, *gradients = op.run(*batch, structure, NO_START, *sample, np.zeros((1, 1)))
         assert_allclose(found, value, rtol=1e-10, atol=1e-8)
         for field, gradient in zip(Batch._fields, gradients, strict=True):
             is_given = not (fixed_scales and field.endswith("tastes"))
             is_determined = singles or field not in ("men", "women")  # else up to a constant
             if is_given and is_determined:
                 assert_allclose(gradient, getattr(wanted, field), rtol=1e-6, atol=1e-6)
+        for slack in (1e-1, 1e-3, 1e-5):
+            rough, *_ = op.run(*batch, structure, NO_START, *sample, np.full((1, 1), slack))
+            errors.append(abs(rough - found) / (3 * slack))
+    assert max(errors) < 1 and (max(errors) > 1e-3) == singles  # without singles there is no slack
 
 
 @pytest.mark.parametrize("surplus, men", [(np.nan, 1.0), (np.inf, 1.0), (0.0, -1.0), (-np.inf, 1)])
@@ -100,4 +105,4 @@ def test_a_point_with_no_equilibrium_or_an_impossible_couple_has_no_likelihood(s
         join(*map(np.ones, [(1, 1, 2), (1, 1), (1, 2)])), *map(np.ones, [(1, 3), (1, 2)])
     )
     op = MarketsLikelihood(Method.of(bm.TU(), bm.Logit()), True)
-    assert op.run(*problem._inputs[4:], NO_START, *counts)[0] == -np.inf
+    assert op.run(*problem._inputs[4:], NO_START, *counts, np.zeros((1, 1)))[0] == -np.inf

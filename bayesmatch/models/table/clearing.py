@@ -17,8 +17,8 @@ from bayesmatch.terms.grid import Grid
 
 Inputs = dict[Parameter, Array]
 """Every input of the equilibrium over (..., market, man, woman), in the kernels' order."""
-START = Parameter("start", "start", "cell", "identity")
-"""A key that `Inputs` may have too, for the solver's start: each market's shares single."""
+START, SLACK = (Parameter(name, name, "market", "identity") for name in ("start", "slack"))
+"""Further keys of the sampler's inputs: the log shares single to start from, and the slack."""
 
 
 class Clearing:
@@ -80,7 +80,8 @@ class Clearing:
                 return self._total(xp, inputs, logs, households, problem.rows)
         if self._transfers is None and not self._free_size:
             counts = Counts(*map(xp.data, self._sample.for_solver))
-            return likelihood_tensor(*self._arguments(xp, inputs), counts, self._fixed_scales)
+            options = counts, inputs.get(SLACK, 0.0), self._fixed_scales
+            return likelihood_tensor(*self._arguments(xp, inputs), *options)
         logs, households, rows, solved = self.solve_tensors(xp, inputs)
         return xp.math.switch(solved, self._total(xp, inputs, logs, households, rows), -np.inf)
 
@@ -94,7 +95,9 @@ class Clearing:
 
     def _arguments(self, xp: Arrays, inputs: Inputs) -> tuple:
         """The leading arguments of both of the solver's functions on tensors."""
-        values, start = self._for_solver(xp, inputs), xp.data(inputs.get(START, self._start))
+        values, start = self._for_solver(xp, inputs), xp.data(self._start)
+        if START in inputs:
+            start = xp.reshape(xp.math.exp(inputs[START]), 1, self._start.shape)
         return self._frontier, self._tastes, values, start, self._market.has_singles
 
     def _for_solver(self, xp: Arrays, inputs: Inputs, market: Market | None = None) -> Inputs:
@@ -102,7 +105,7 @@ class Clearing:
 
         The man's affinity gains σ_x log Δy and the woman's σ_y log Δx, for bin volumes Δ.
         """
-        inputs = {p: value for p, value in inputs.items() if p not in (TRANSFER_SD, START)}
+        inputs = {p: value for p, value in inputs.items() if p not in (TRANSFER_SD, START, SLACK)}
         volumes = Grid(market or self._market).log_volumes
         if volumes is None:
             return by_level(inputs)

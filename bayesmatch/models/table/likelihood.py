@@ -19,6 +19,7 @@ from bayesmatch.solver.likelihood import Counts
 from bayesmatch.solver.problem import join, split
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays
 
+_MANY_KINDS, _MAX_SHUFFLED = 5000, 5_000_000
 _WELL_FILLED = 10  # sampled households, from which a cell's own covariances mean something
 
 
@@ -135,19 +136,22 @@ class Sample:
         whole = np.floor(counts + 1e-9).astype(np.int64)
         fractions = counts - whole
         number = int(np.clip(whole.sum(), 1, BATCHES))
-        cells, amounts = [], []
-        for later in range(number, 0, -1):
-            taken = rng.multivariate_hypergeometric(whole, whole.sum() // later)
-            whole -= taken
-            cells.append(np.flatnonzero(taken))
-            amounts.append(taken[taken > 0])
-        batches = np.repeat(np.arange(number), list(map(len, cells)))
-        batches = np.concatenate([batches, rng.integers(number, size=len(counts))])
-        places = np.concatenate([*cells, np.arange(len(counts))]), batches
-        matrix = sparse.csr_array(
-            (np.concatenate([*amounts, fractions]), places), (len(counts), number)
+        if self.is_shuffled:
+            cells = rng.permutation(np.repeat(np.arange(len(counts)), whole))
+            batches, amounts = np.arange(len(cells)) % number, np.ones(len(cells))
+        else:
+            cells, batches, amounts = _deal(whole, number, rng)
+        places = (
+            np.concatenate([cells, np.arange(len(counts))]),
+            np.concatenate([batches, rng.integers(number, size=len(counts))]),
         )
-        return matrix.toarray() if len(counts) <= 5000 else matrix
+        matrix = sparse.csr_array((np.append(amounts, fractions), places), (len(counts), number))
+        return matrix.toarray() if len(counts) <= _MANY_KINDS else matrix
+
+    @property
+    def is_shuffled(self) -> bool:
+        """Whether households go to batches one by one, which is quicker if there are many kinds."""
+        return self._seen.size > _MANY_KINDS and self.counts.sum() <= _MAX_SHUFFLED
 
     @cached_property
     def design_effects(self) -> np.ndarray:
@@ -210,6 +214,20 @@ class Sample:
         counts = table * self.rates
         expected = counts.sum(axis=-1, keepdims=True) * self.probabilities(households)
         return 2 * special.kl_div(counts, expected)
+
+
+def _deal(
+    whole: np.ndarray, number: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Deal counts into batches of one size. Returns the kind, batch and amount of each share."""
+    left, cells, amounts = whole.copy(), [], []
+    for later in range(number, 0, -1):
+        taken = rng.multivariate_hypergeometric(left, left.sum() // later)
+        left -= taken
+        cells.append(np.flatnonzero(taken))
+        amounts.append(taken[taken > 0])
+    batches = np.repeat(np.arange(number), list(map(len, cells)))
+    return np.concatenate(cells), batches, np.concatenate(amounts)
 
 
 def observed_markets(market: Market, hold_out: object) -> np.ndarray:

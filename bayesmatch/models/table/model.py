@@ -20,7 +20,7 @@ from bayesmatch.fitting.protocol import SamplingError
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.table import identification
 from bayesmatch.models.table.arguments import read_arguments, write_arguments
-from bayesmatch.models.table.clearing import START, Clearing, Inputs, by_level
+from bayesmatch.models.table.clearing import SLACK, START, Clearing, Inputs, by_level
 from bayesmatch.models.table.description import describe_model
 from bayesmatch.models.table.guide import SurplusGuide
 from bayesmatch.models.table.likelihood import Sample, observed_markets
@@ -54,11 +54,10 @@ _NOT_IN_TARGET = (SURPLUS, MEN, WOMEN, TRANSFER_SD)
 
 
 class Guide(NamedTuple):
-    """Where the surplus lies, its target unless that moves, and the shares single of a start."""
+    """Where the surplus lies, and its target unless that moves."""
 
     surplus: SurplusGuide
     target: Target | None
-    start: np.ndarray
 
 
 class Model(BayesianModel[Inputs, Guide]):
@@ -246,8 +245,7 @@ class Model(BayesianModel[Inputs, Guide]):
         inputs[GAP] = self.predictors[GAP].build(source, unit, None)
         target = guide and (guide.target or self._target(source.xp, guide.surplus, inputs, unit))
         inputs[SURPLUS] = self.predictors[SURPLUS].build(source, unit, target)
-        ordered = {parameter: inputs[parameter] for parameter in self.predictors}
-        return ordered if guide is None else ordered | {START: guide.start}
+        return {parameter: inputs[parameter] for parameter in self.predictors}
 
     def _unit(self, inputs: Inputs) -> Array | None:
         return self.heterogeneity.unit(*(inputs[scale] for scale in self.heterogeneity.parameters))
@@ -265,24 +263,23 @@ class Model(BayesianModel[Inputs, Guide]):
         )
 
     def first_guide(self) -> Guide:
-        surplus = SurplusGuide(self.sample, self.predictors[SURPLUS], self._fixed_unit)
-        return self._guide(surplus, self.sample.table)
+        return self._guide(SurplusGuide(self.sample, self.predictors[SURPLUS], self._fixed_unit))
 
     def refine_guide(self, guide: Guide, inputs: Inputs) -> Guide:
-        surplus, (_, households) = guide.surplus, self.solve(inputs)
-        if self.guide_moves_coordinates:
-            rule, fitted = self.predictors[SURPLUS], inputs[SURPLUS]
-            unit = self._unit(inputs) if self.unit_moves else None
-            surplus = SurplusGuide(self.sample, rule, self._fixed_unit, households, fitted, unit)
-        return self._guide(surplus, households)
+        if not self.guide_moves_coordinates:
+            return guide
+        rule, (_, households) = self.predictors[SURPLUS], self.solve(inputs)
+        unit = self._unit(inputs) if self.unit_moves else None
+        return self._guide(
+            SurplusGuide(self.sample, rule, self._fixed_unit, households, inputs[SURPLUS], unit)
+        )
 
-    def _guide(self, surplus: SurplusGuide, households: np.ndarray) -> Guide:
-        target = None
-        if not self.target_moves:
-            fixed = [p for p in self.predictors if p not in _NOT_IN_TARGET]
-            inputs = {p: self.predictors[p].evaluate({}) for p in fixed}
-            target = self._target(ARRAYS, surplus, inputs, None)
-        return Guide(surplus, target, self._clearing.shares_single(households))
+    def _guide(self, surplus: SurplusGuide) -> Guide:
+        if self.target_moves:
+            return Guide(surplus, None)
+        fixed = [parameter for parameter in self.predictors if parameter not in _NOT_IN_TARGET]
+        inputs = {parameter: self.predictors[parameter].evaluate({}) for parameter in fixed}
+        return Guide(surplus, self._target(ARRAYS, surplus, inputs, None))
 
     @property
     def _fixed_unit(self) -> Array:
@@ -296,6 +293,15 @@ class Model(BayesianModel[Inputs, Guide]):
     def simpler(self) -> Self | None:
         """The model at the observed margins. Free ones open a path to false modes."""
         return self.replace(margins="observed") if self.margins == "estimated" else None
+
+    def solution(self, inputs: Inputs | None) -> np.ndarray:
+        """The log share single of each market's types."""
+        households = self.sample.table if inputs is None else self.solve(inputs)[1]
+        shares = self._clearing.shares_single(households)
+        return np.log(shares, out=np.full(shares.shape, np.log(0.5)), where=shares > 0).ravel()
+
+    def starting_at(self, inputs: Inputs, solution: Array, slack: Array) -> Inputs:
+        return inputs | {START: solution, SLACK: slack}
 
     def log_likelihood(self, xp: Arrays, inputs: Inputs) -> Array:
         return self._clearing.log_likelihood(xp, inputs)

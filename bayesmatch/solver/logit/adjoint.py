@@ -33,6 +33,7 @@ def _pull_back(
     logs: np.ndarray,
     gradient: np.ndarray,
     gradients: Batch,
+    tolerance: float,
 ) -> None:
     """Add one market's part to `gradients`, given the `gradient` in its `logs`."""
     work, present, _ = load(distance, flags, batch, market)
@@ -68,7 +69,7 @@ def _pull_back(
             right_women[y] += weight[x, y] * (1.0 - pull[x, y])
         right[x] += pulled
     total(work, log_single)
-    multiplier = solve_jacobian(work, work.single, right, transposed=True, tolerance=1e-13)
+    multiplier = solve_jacobian(work, work.single, right, transposed=True, tolerance=tolerance)
 
     by_men, by_women, women_multiplier = work.by_men, work.by_women, multiplier[men:]
     scales = np.zeros(men + women)
@@ -105,9 +106,13 @@ def _adjoint(
     """The gradient in each field of the `Batch`, in its shape, from the gradient in the logs."""
     batch = Batch(surplus, gap, parameters, men_tastes, women_tastes, men, women)
     gradients = zeros_like(batch)
+    tolerance = (
+        1e-6 if structure.size and structure[0, 0] > 0.0 else 1e-13
+    )  # as the solve had slack
     for market in range(count_markets(batch)):
         if not np.isnan(logs[market, 0]):
-            _pull_back(distance, flags, batch, market, logs[market], gradient[market], gradients)
+            own, given = logs[market], gradient[market]
+            _pull_back(distance, flags, batch, market, own, given, gradients, tolerance)
     return gradients[:]  # as a plain tuple
 
 

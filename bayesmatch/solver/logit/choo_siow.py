@@ -62,10 +62,13 @@ def prepare(cells: np.ndarray, men: np.ndarray, women: np.ndarray, singles: bool
 
 
 @compiled
-def clear(market: ChooSiow, surplus: np.ndarray, factor: float, start: np.ndarray) -> bool:
+def clear(
+    market: ChooSiow, surplus: np.ndarray, factor: float, start: np.ndarray, allowed: float
+) -> bool:
     """Find the roots for the kernel exp(factor × surplus). False if the market is hard or invalid.
 
-    `start` has the guessed share single of each type of man and then of woman, or is empty.
+    `start` has the guessed share single of each type of man and then of woman, or is empty. It
+    may stop once Σ excess² / singles is below `allowed`.
     """
     men, women, kernel = market.men, market.women, market.kernel.ravel()
     (X, Y), faults = market.kernel.shape, 0.0
@@ -87,14 +90,15 @@ def clear(market: ChooSiow, surplus: np.ndarray, factor: float, start: np.ndarra
         sum_along_rows(market.kernel, women.root, men.offers)
         _meet_margins(men, market.singles)
         sum_down_columns(market.kernel, men.root, women.offers)
-        error = _excess(women, market.singles, excess)
-        if error <= TOLERANCE and attempt > 0:
+        error, weighted = _excess(women, market.singles, excess)
+        if (error <= TOLERANCE and attempt > 0) or weighted < allowed:
             return _are_moderate(men.root) and _are_moderate(women.root)
         if not error < np.inf:
             return False
         slow |= error > _SLOW * previous
         if slow and error < min(previous, 1.0) and is_well_conditioned(market):
-            goal = max(error * min(error, 0.1), 0.3 * TOLERANCE)
+            enough = 0.5 * error * math.sqrt(allowed / weighted)
+            goal = max(error * min(error, 0.1), 0.3 * TOLERANCE, enough)
             if not _solve_schur(market, excess, goal, step):
                 return False
             for y in range(step.size):
@@ -119,14 +123,15 @@ def _meet_margins(side: Side, singles: float) -> None:
 
 
 @compiled
-def _excess(side: Side, singles: float, excess: np.ndarray) -> float:
-    """Fill in each type's excess. Returns the length of the vector of relative excesses."""
+def _excess(side: Side, singles: float, excess: np.ndarray) -> tuple[float, float]:
+    """Fill in each type's excess. Returns the length of excess / people, and Σ excess² / root²."""
     people, root, offers = side.people, side.root, side.offers
-    squares = 0.0
+    squares = weighted = 0.0
     for i in range(root.size):
         excess[i] = root[i] * (singles * root[i] + offers[i]) - people[i]
         squares += (excess[i] / people[i]) ** 2 if people[i] > 0.0 else 0.0
-    return math.sqrt(squares)
+        weighted += (excess[i] / root[i]) ** 2 if people[i] > 0.0 else 0.0
+    return math.sqrt(squares), weighted
 
 
 @compiled
@@ -222,9 +227,17 @@ def _solve_schur(market: ChooSiow, residual: np.ndarray, goal: float, out: np.nd
 
 
 @compiled
-def solve_adjoint(market: ChooSiow, his: np.ndarray, hers: np.ndarray, goal: float) -> bool:
-    """At the equilibrium, turn gradients in log p and log q into those in the margins, in place."""
-    men, women = market.men, market.women
+def solve_adjoint(
+    market: ChooSiow, his: np.ndarray, hers: np.ndarray, unit: float, allowed: float
+) -> bool:
+    """At the equilibrium, turn gradients in log p and log q into those in the margins, in place.
+
+    Measured in `unit`, they are as accurate as `clear` is with this `allowed`.
+    """
+    men, women, stiffest = market.men, market.women, 0.0
+    for y in range(hers.size):  # B / q
+        stiffest = max(stiffest, 2.0 * women.root[y] + women.offers[y] if women.root[y] else 0.0)
+    goal = unit * max(TOLERANCE, math.sqrt(allowed) / stiffest)
     _invert_diagonal(men, market.singles)
     for x in range(his.size):
         his[x] *= men.inverse[x]

@@ -110,8 +110,11 @@ def _newton_step(
 
 
 @compiled
-def clear_market(work: Workspace, log_single: np.ndarray) -> int:
-    """Move the log singles, and the couples with them, to the equilibrium."""
+def clear_market(work: Workspace, log_single: np.ndarray, allowed: float) -> int:
+    """Move the log singles, and the couples with them, to the equilibrium.
+
+    It may stop once Σ excess² / singles is below `allowed`.
+    """
     men, types = work.alpha.shape[0], log_single.size
     excess, anchor, drag, shift = np.empty(types), np.empty(types), np.zeros(types), np.zeros(types)
     everyone = 0.0
@@ -132,9 +135,12 @@ def clear_market(work: Workspace, log_single: np.ndarray) -> int:
             polished += 1
         if (worst <= TOLERANCE and settled) or (worst <= _ROUNDING and polished > 100):
             return SOLVED
-        remaining = 0.0
+        remaining = weighted = 0.0
         for i in range(types):
             remaining += abs(excess[i] + drag[i] * shift[i])
+            weighted += excess[i] ** 2 / (work.single[i] + 1e-300)
+        if weighted < allowed:
+            return SOLVED
         if total <= 0.7 * before or remaining <= 0.05 * before + noise:
             if (sweep or worst > 1.0) and not swept:
                 goal = max(0.01 * min(worst, 1.0), 0.1 * TOLERANCE)
@@ -152,7 +158,8 @@ def clear_market(work: Workspace, log_single: np.ndarray) -> int:
             store(anchor, log_single)
             before, radius, moved, sweep = np.inf, max(0.1 * radius, 1e-4), np.inf, True
             continue
-        step = _newton_step(work, excess, drag, shift, min(1e-3, max(0.01 * worst, 1e-8)))
+        enough = 0.1 * math.sqrt(allowed / weighted) if allowed else 0.0
+        step = _newton_step(work, excess, drag, shift, min(1e-3, max(0.01 * worst, 1e-8, enough)))
         attempts, moved = attempts + 1, 0.0
         for i in range(types):
             shift[i] += min(max(step[i], -1e3), 1e3)

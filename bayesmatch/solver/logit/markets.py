@@ -108,6 +108,7 @@ def _try_choo_siow(
     batch: Batch,
     market: int,
     start: np.ndarray,
+    allowed: float,
     logs: np.ndarray,
     households: np.ndarray,
 ) -> bool:
@@ -117,7 +118,7 @@ def _try_choo_siow(
         return False
     men, women = row(batch.men, market), row(batch.women, market)
     found = choo_siow.prepare(households[: surplus.size], men, women, not flags & COUPLES_ONLY)
-    if not choo_siow.clear(found, surplus, factor, start):
+    if not choo_siow.clear(found, surplus, factor, start, allowed):
         return False
     choo_siow.write_households(found, surplus, factor, logs, households)
     return True
@@ -130,10 +131,11 @@ def _solve_market(
     batch: Batch,
     market: int,
     start: np.ndarray,
+    allowed: float,
     logs: np.ndarray,
     households: np.ndarray,
 ) -> int:
-    if _try_choo_siow(flags, batch, market, start, logs, households):
+    if _try_choo_siow(flags, batch, market, start, allowed, logs, households):
         return SOLVED
     work, present, valid = load(distance, flags, batch, market)
     if not valid:
@@ -148,14 +150,20 @@ def _solve_market(
     for x in range(men):
         for y in range(women):
             log_couples[x, y] = 0.5 * (log_single[x] + log_single[men + y])
-    status = clear_market(work, log_single)
+    status = clear_market(work, log_single, allowed)
     surplus = row(batch.surplus, market)
-    logs.fill(-np.inf)
-    for x in range(men):
-        for y in range(women):
-            cell = types[x] * Y + types[men + y] - X
-            if surplus[cell if surplus.size > 1 else 0] > -np.inf:
-                logs[cell] = log_couples[x, y]
+    if surplus.size == log_couples.size == X * Y:
+        flat = log_couples.ravel()
+        logs[X * Y :].fill(-np.inf)
+        for cell in range(X * Y):
+            logs[cell] = flat[cell] if surplus[cell] > -np.inf else -np.inf
+    else:
+        logs.fill(-np.inf)
+        for x in range(men):
+            for y in range(women):
+                cell = types[x] * Y + types[men + y] - X
+                if surplus[cell if surplus.size > 1 else 0] > -np.inf:
+                    logs[cell] = log_couples[x, y]
     if work.singles:
         for i in range(men + women):
             logs[X * Y + types[i]] = log_single[i]
@@ -182,10 +190,12 @@ def _solve(
     """The log households, the households, and each market's status. A failed market is NaN.
 
     `start` guesses the share of each type that stays single. It affects only the time taken.
-    The choices and the structure are for the general solver, which has the same signature.
+    The choices are for the general solver, which has the same signature. Here `structure` is
+    empty, or holds the Σ excess² / singles at which a solve may stop.
     """
     batch = Batch(surplus, gap, parameters, men_tastes, women_tastes, men, women)
     markets, X, Y = count_markets(batch), men.shape[1], women.shape[1]
+    allowed = structure[0, 0] if structure.size else 0.0
     shape = (max(markets, 1), X * Y + X + Y)
     # Two large blocks would go back to the system when freed, and each page would fault again.
     both, status = np.empty((2, *shape)), np.full(shape[0], float(INVALID))
@@ -193,7 +203,8 @@ def _solve(
     for m in range(shape[0]):
         if markets:
             guess = start[m % len(start)]
-            status[m] = _solve_market(distance, flags, batch, m, guess, logs[m], households[m])
+            rows = logs[m], households[m]
+            status[m] = _solve_market(distance, flags, batch, m, guess, allowed, rows[0], rows[1])
         if status[m] != SOLVED:
             logs[m] = households[m] = np.nan
     return logs, households, status
