@@ -82,7 +82,7 @@ def _whiten(
             move[:dense] = length * root[:, k]
             above, ahead = function(point + move)
             if first:  # the step is so short that one side is enough
-                bend, change = 2 * (above - value - slope @ move), slope - ahead
+                bend, change = 2 * (above - value - float(slope @ move)), slope - ahead
             else:
                 below, behind = function(point - move)
                 bend, change = above + below - 2 * value, (behind - ahead) / 2

@@ -99,7 +99,7 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
         """The log likelihood of each unit that cross-validation leaves out: (draws, units)."""
 
     def prepare_pointwise(self) -> None:
-        """Do the part of `pointwise` that needs no draws."""
+        """Do the part of `pointwise` that needs no draws, before threads share it."""
 
     def total_log_likelihood(self, draws: Draws) -> np.ndarray:
         """`log_likelihood` at each draw, up to a constant, as the analyses compute it."""

@@ -25,7 +25,7 @@ from bayesmatch.fitting.retry import second_target
 from bayesmatch.fitting.tuning import for_sampling, is_tuned, tune
 from bayesmatch.fitting.verification import CHECKED_DRAWS, check_density, unused_parameters
 from bayesmatch.fitting.warm_up import warm_up_length
-from bayesmatch.native.cores import meanwhile, on_cores, using_cores
+from bayesmatch.native.cores import on_cores, using_cores
 from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.solver.ops import UNSUPPORTED
 from bayesmatch.terms.arrays import Draws
@@ -141,8 +141,7 @@ def sample(
         run = partial(_run_nutpie, compiled)
         if settings.nuts_sampler == "pymc":
             run = partial(_run_pymc, model, coordinates)
-        with meanwhile(model.prepare_pointwise):
-            trace, seconds = run(settings, cores, progressbar)
+        trace, seconds = run(settings, cores, progressbar)
         rows, earlier = _rows(trace, settings), 0
         diverging = trace.groups["sample_stats"]["diverging"].to_numpy()
         failed = trace.failed[:, -settings.draws :]

@@ -61,7 +61,7 @@ def _tune(density: Density) -> Coordinates:
     model = density.model
     coordinates = Coordinates.untuned(model)
     start = _start(density, coordinates)
-    function = density.compile(coordinates, check_at=start[None])
+    function: LogDensity = density.compile(coordinates, check_at=start[None])
     if not np.isfinite(function(start)[0]):
         raise ConvergenceError(
             "The likelihood is zero, or the equilibrium cannot be found, at the centre of the "

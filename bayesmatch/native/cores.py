@@ -54,20 +54,6 @@ def on_cores(
             yield result
 
 
-@contextmanager
-def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """Do some work that cannot be split, beside the block if there is a second core."""
-    if count_cores() == 1:
-        yield
-        work()
-        return
-    pool = ThreadPoolExecutor(1)
-    done = pool.submit(copy_context().run, work)
-    pool.shutdown(wait=False)  # so that an interrupt is not kept waiting
-    yield
-    done.result()
-
-
 def _in_threads(
     function: Callable[[ItemT], ResultT], items: Sequence[ItemT], cores: int
 ) -> Iterator[ResultT]:

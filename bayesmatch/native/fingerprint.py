@@ -5,7 +5,7 @@ cache watches only the file of the outermost one.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -21,7 +21,7 @@ def fingerprint(*values: object) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
 
 
-def code_size(function: FunctionType) -> int:
+def code_size(function: Callable) -> int:
     """A rough measure of how much code a function and those that it uses have."""
     return sum(map(len, _describe(function, set())))
 

@@ -81,7 +81,7 @@ class Kernel:
         self._compile()
         return self._address
 
-    def __call__(self, *arguments: np.ndarray | float | np.random.Generator) -> Any:
+    def __call__(self, *arguments: np.ndarray | float | tuple | np.random.Generator) -> Any:
         self._compile()
         try:
             return self._dispatcher(*arguments)
@@ -141,9 +141,9 @@ class Kernel:
 def compile_together(kernels: Iterable[Kernel]) -> None:
     """Make these kernels ready, under one progress bar whose time left is a guess."""
     waiting = [kernel for kernel in dict.fromkeys(kernels) if not kernel._address]
-    label = "Compiling, once for this machine" if waiting and progress.is_shown() else None
-    size = sum(code_size(kernel._function) for kernel in waiting) if label else 0
-    with progress.task(label, size / _CODE_PER_SECOND, by_clock=True):
+    sizes = [code_size(kernel._function) for kernel in waiting if progress.is_shown()]
+    label = "Compiling, once for this machine" if sizes else None
+    with progress.task(label, sum(sizes) / _CODE_PER_SECOND, by_clock=True):
         for kernel in waiting:
             kernel._load_or_compile()
 

@@ -205,10 +205,10 @@ class MarketsLikelihood(KernelOp):
             surplus, gap, parameters, his, hers, n, m = inputs[:_FIELDS]
             structure, start, seen, powers, rates, slack = inputs[_FIELDS:]
             flat = np.ascontiguousarray
-            batch = (flat(surplus), flat(gap), flat(parameters))
-            batch = (*batch, flat(his), flat(hers), flat(n), flat(m))
-            others = flat(structure), flat(start), flat(seen), flat(powers)
-            others = (*others, flat(rates), flat(slack))
+            by_cell = flat(surplus), flat(gap), flat(parameters)
+            batch = (*by_cell, flat(his), flat(hers), flat(n), flat(m))
+            counts = flat(seen), flat(powers), flat(rates)
+            others = (flat(structure), flat(start), *counts, flat(slack))
             addresses = np.array([solve(), pull_back(), frontier(), flags, men(), women(), fixed])
             gradients = zeros_like(Batch(*batch))[:]
             value = call_log_likelihood(address(), (addresses, batch, others, gradients))

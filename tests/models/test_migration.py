@@ -60,3 +60,14 @@ def test_a_new_default_model_scores_the_same_batches_as_the_release(name):
     saved = groups_of(old.idata)["log_likelihood"]["households"].to_numpy()
     _, draws = next(in_chunks(old.model, old.posterior))
     assert_allclose(today.pointwise(draws), saved.reshape(-1, saved.shape[-1]), atol=1e-4)
+
+
+def test_a_large_table_is_scored_again_in_todays_batches(monkeypatch):
+    saved = groups_of(bm.load(FORMAT_1 / "scaled.nc").idata)["log_likelihood"]["households"]
+    monkeypatch.setattr("bayesmatch.models.table.likelihood._MANY_KINDS", 0)
+    fit = bm.load(FORMAT_1 / "scaled.nc")
+    found = groups_of(fit.idata)["log_likelihood"]["households"]
+    assert found.shape == saved.shape and not np.allclose(found, saved)
+    np.testing.assert_allclose(found.sum("batch"), saved.sum("batch"), rtol=1e-10)
+    last = {name: fit.posterior[name][-1, -1:].to_numpy() for name in fit.model.variables}
+    np.testing.assert_allclose(found[-1, -1:], fit.model.replace().pointwise(last))

@@ -94,8 +94,8 @@ def _pull_back(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> N
 def _likelihood(memory: Memory, addresses: np.ndarray, operands: np.ndarray) -> None:
     inputs, gradients = _batch(memory, operands[:_FIELDS]), _batch(memory, operands[-_FIELDS:])
     structure, start, counts, powers, rates, slack, value = operands[_FIELDS:-_FIELDS]
-    others = _matrix(memory, structure), _matrix(memory, start), _matrix(memory, counts)
-    others = (*others, _matrix(memory, powers), _matrix(memory, rates), _matrix(memory, slack))
+    sample = _matrix(memory, counts), _matrix(memory, powers), _matrix(memory, rates)
+    others = (_matrix(memory, structure), _matrix(memory, start), *sample, _matrix(memory, slack))
     arguments = addresses[1:], inputs, others, gradients
     _flat(memory, value)[0] = call_log_likelihood(addresses[0], arguments)
 

@@ -212,7 +212,7 @@ class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
     def precise_guide(self, guide: Start | None) -> Start | None:
         return self.sample.precise(guide)
 
-    def mle(self, *, backend: Backend = "tape") -> PointEstimate:
+    def mle(self, *, progressbar: bool = True, backend: Backend = "tape") -> PointEstimate:
         """The maximum likelihood estimate, which matches the observed cross-moments.
 
         Its ``loglik`` is measured from that of random matching.
@@ -222,7 +222,7 @@ class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
                 "sparse and rank are priors, so this model has no maximum likelihood estimate. Use "
                 "fit(), or model.replace(sparse=False, rank=None).mle()."
             )
-        return super().mle(backend=backend)
+        return super().mle(progressbar=progressbar, backend=backend)
 
     @property
     def fingerprint(self) -> str:

@@ -65,7 +65,7 @@ class Clearing:
 
     def solve_tensors(self, xp: Arrays, inputs: Inputs) -> tuple[Array, Array, Array, Array]:
         """The log households, the households, the solver's whole rows, and whether it succeeded."""
-        rows, households, status = solve_tensors(*self._arguments(xp, inputs))
+        rows, households, status = solve_tensors(*self._operands(xp, inputs))
         kinds, solved = self._sample.table.shape[1], xp.math.eq(status.sum(), 0)
         if rows.type.shape[1] == kinds:
             return rows, households, rows, solved
@@ -81,7 +81,7 @@ class Clearing:
         if self._transfers is None and not self._free_size:
             counts = Counts(*map(xp.data, self._sample.for_solver))
             options = counts, inputs.get(SLACK, 0.0), self._fixed_scales
-            return likelihood_tensor(*self._arguments(xp, inputs), *options)
+            return likelihood_tensor(*self._operands(xp, inputs), *options)
         logs, households, rows, solved = self.solve_tensors(xp, inputs)
         return xp.math.switch(solved, self._total(xp, inputs, logs, households, rows), -np.inf)
 
@@ -93,7 +93,7 @@ class Clearing:
             value += self._transfers.log_likelihood(xp, inputs, rows).sum(axis=(-3, -2, -1))
         return value
 
-    def _arguments(self, xp: Arrays, inputs: Inputs) -> tuple:
+    def _operands(self, xp: Arrays, inputs: Inputs) -> tuple[Frontier, Tastes, Inputs, Array, bool]:
         """The leading arguments of both of the solver's functions on tensors."""
         values, start = self._for_solver(xp, inputs), xp.data(self._start)
         if START in inputs:
