@@ -57,13 +57,13 @@ def test_the_estimate_matches_the_observed_moments():
 
 def many_couples(kind):
     """Enough that their draws are solved in single precision, where the sorting allows it."""
-    couples = gaussian_couples(AFFINITY * (15 if kind == "strong" else 1), size=330)
+    couples = gaussian_couples(AFFINITY * (15 if kind == "strong" else 1), size=250)
     if kind == "weighted":
-        couples["weight"] = np.random.default_rng(0).lognormal(size=330)
+        couples["weight"] = np.random.default_rng(0).lognormal(size=250)
     if kind == "two groups":  # who intermarry twice
-        couples["man_a"], couples["woman_a"] = np.arange(330) % 2, np.arange(330) % 2
+        couples["man_a"], couples["woman_a"] = np.arange(250) % 2, np.arange(250) % 2
         couples.loc[:1, "woman_a"] = 1, 0
-        couples["count"] = np.where(np.arange(330) < 2, 1, 10)
+        couples["count"] = np.where(np.arange(250) < 2, 1, 10)
     return couples
 
 
@@ -97,9 +97,9 @@ def test_the_estimate_keeps_the_digits_that_draws_do_without():
         return (model.couples.men.root @ found @ model.couples.women.root.T).ravel()
 
     x, y = (stats.zscore(many_couples("plain")[names].to_numpy()) for names in (MEN, WOMEN))
-    np.testing.assert_allclose(fitted(best), (x.T @ y).ravel() / 330, atol=1e-6, rtol=0)
+    np.testing.assert_allclose(fitted(best), (x.T @ y).ravel() / 250, atol=1e-6, rtol=0)
     steps = 1e-4 * np.eye(6).reshape(6, 3, 2)
-    information = [330 * (fitted(best + step) - fitted(best - step)) / 2e-4 for step in steps]
+    information = [250 * (fitted(best + step) - fitted(best - step)) / 2e-4 for step in steps]
     errors = np.sqrt(np.diag(np.linalg.inv(information))).reshape(3, 2)
     np.testing.assert_allclose(estimate.standard_errors["affinity"], errors, rtol=1e-3)
 

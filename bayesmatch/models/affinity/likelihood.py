@@ -21,7 +21,7 @@ from bayesmatch.solver.affinity.gain import MAX_PAIRS, GaussianGain, Sides, Sink
 from bayesmatch.solver.affinity.sinkhorn import MATCHING, MOMENTS
 from bayesmatch.terms.arrays import Array, Arrays
 
-_QUICK_PAIRS = 100_000  # with fewer, a looser tolerance saves too little time to be worth having
+_QUICK_PAIRS = 50_000  # with fewer, a looser tolerance saves too little time to be worth having
 
 
 class Start(NamedTuple):

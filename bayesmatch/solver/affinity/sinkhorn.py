@@ -27,6 +27,7 @@ from bayesmatch.solver.affinity.sweeps import (
     ROUNDING,
     SINGLE,
     Pairs,
+    bare,
     lay_out,
     matching,
     moments,
@@ -40,6 +41,7 @@ _MEMORY = 8  # past sweeps that Anderson's method combines
 _DRIFT = 20.0  # how far b may move before the exponentials are taken again
 _LONGEST_STEP = 4.0  # in sweeps: how far the Gaussian market is trusted
 _CACHED_PAIRS = 250_000  # fewer stay near the processor even in double precision
+_LOST_IN_SUMS = 32 * ROUNDING  # relatively, by the lanes of single precision
 _RAREST_SINGLE = 1e-12  # a smaller share could leave the range of single precision
 _NOISE = 1e-13  # in W, relatively
 
@@ -93,7 +95,7 @@ def _predict(affinity: np.ndarray, y: np.ndarray, offset: np.ndarray, b: np.ndar
     return indices
 
 
-@compiled
+@bare
 def _evaluate(state: _State, b: np.ndarray) -> tuple[float, float]:
     """W(b), and the largest error in a margin."""
     address, pairs, women, excess = state
@@ -254,11 +256,14 @@ def _anneal(state: _State, b: np.ndarray, tolerance: float) -> tuple[float, int]
     return gain, total
 
 
-@compiled
+@bare
 def _longest(rows: np.ndarray) -> float:
     square = 0.0
     for i in range(len(rows)):
-        square = max(square, dot(rows[i], rows[i]))
+        own = 0.0
+        for k in range(rows.shape[1]):
+            own += rows[i, k] ** 2
+        square = max(square, own)
     return math.sqrt(square)
 
 
@@ -273,17 +278,17 @@ def _precision(
 ) -> tuple[int, float]:
     """The quickest precision that takes under half of the tolerance, and how much it takes.
 
-    In single precision the sums of the lanes lose a few dozen roundings, and an exponent about two
-    roundings of its largest term.
+    In single precision an exponent is off by about two roundings of its largest term.
     """
-    largest, rarest = 0.0, 1.0
-    for j in range(b.size):
-        largest, rarest = max(largest, abs(b[j])), min(rarest, women[j])
-    for i in range(men.size):
-        rarest = min(rarest, men[i])
-    error = ROUNDING * (32 + 2 * (_longest(tastes) * _longest(y) + largest))
-    if tolerance > 2 * error and rarest > _RAREST_SINGLE:
-        return SINGLE, error
+    if tolerance > 2 * _LOST_IN_SUMS:
+        largest, rarest = 0.0, 1.0
+        for j in range(b.size):
+            largest, rarest = max(largest, abs(b[j])), min(rarest, women[j])
+        for i in range(men.size):
+            rarest = min(rarest, men[i])
+        error = _LOST_IN_SUMS + 2 * ROUNDING * (_longest(tastes) * _longest(y) + largest)
+        if tolerance > 2 * error and rarest > _RAREST_SINGLE:
+            return SINGLE, error
     if tolerance > 2 * ROUNDING and men.size * women.size > _CACHED_PAIRS:
         return ROUNDED, ROUNDING
     return DOUBLE, 0.0

@@ -40,7 +40,7 @@ _RUN = 80  # terms that a lane adds up before its sum moves to a double; a multi
 
 # These functions allocate nothing, so they need not count references to their many arrays.
 _OPTIONS = OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_bare, _inlined = numba.njit(**_OPTIONS), numba.njit(**_OPTIONS, forceinline=True)
+bare, _inlined = numba.njit(**_OPTIONS), numba.njit(**_OPTIONS, forceinline=True)
 
 
 class _Operands(NamedTuple):
@@ -134,7 +134,7 @@ def _save_tile(array: np.ndarray, at: int, tile: tuple[Lanes, ...]) -> None:
     save(array, at + 3 * lanes, tile[3])
 
 
-@_bare
+@bare
 def _form_rows(pairs: Pairs, operands: _Operands, tiles: np.ndarray, i: int) -> None:
     """Fill the tiles of the four rows from i with their exponentials."""
     tastes, attributes, own = operands.tastes, operands.attributes, pairs.row_shift
@@ -153,7 +153,7 @@ def _form_rows(pairs: Pairs, operands: _Operands, tiles: np.ndarray, i: int) -> 
         _save_tile(tiles, 4 * j, exp2((s0, s1, s2, s3)))
 
 
-@_bare
+@bare
 def _sum_rows(pairs: Pairs, operands: _Operands, kernel: np.ndarray, i: int, done: int) -> None:
     """Sum four rows, while the four from `done`, if any, are added to the columns' sums."""
     men, sums, women = pairs.men, pairs.row_sums, pairs.shift.size
@@ -179,14 +179,14 @@ def _sum_rows(pairs: Pairs, operands: _Operands, kernel: np.ndarray, i: int, don
     sums[i], sums[i + 1], sums[i + 2], sums[i + 3] = t0, t1, t2, t3
 
 
-@_bare
+@bare
 def _carry(partial: np.ndarray, sums: np.ndarray) -> None:
     for j in range(sums.size):
         sums[j] += partial[j]
         partial[j] = 0.0
 
 
-@_bare
+@bare
 def _rescale(pairs: Pairs, operands: _Operands, first: int, women: int) -> bool:
     """Shift those of four rows whose sums are extreme to a largest entry of 1; say if any was."""
     changed, (_, size, lanes) = False, operands.attributes.shape
@@ -203,7 +203,7 @@ def _rescale(pairs: Pairs, operands: _Operands, first: int, women: int) -> bool:
     return changed
 
 
-@_bare
+@bare
 def _sweep(pairs: Pairs, operands: _Operands, kernel: np.ndarray, women: int, fresh: bool) -> None:
     for j in range(pairs.column_sums.size):
         pairs.column_sums[j] = 0.0
@@ -244,7 +244,7 @@ sweep = Kernel(_sweep_any, numba.void(_pairs_type(), numba.intp, numba.boolean))
 """It is called by address, or every function that leads to it would compile it again."""
 
 
-@_bare
+@bare
 def _add_husbands(
     kernel: np.ndarray, weighted: np.ndarray, sums: np.ndarray, first: int, last: int
 ) -> None:
