@@ -12,6 +12,8 @@ import json
 import os
 import subprocess
 import sys
+import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +21,7 @@ import pandas as pd
 from common import Targets, dataset
 from peer_sinkhorn import PRECISIONS, SOLVERS, peer_gradients
 from threadpoolctl import threadpool_limits
-from timing import Timing, in_turn, seconds
+from timing import Timing, seconds
 
 import bayesmatch as bm
 from bayesmatch.fitting.density import Density
@@ -133,9 +135,10 @@ def limits(targets):
         model = bm.AffinityModel(couples, men, women, likelihood="gaussian")
         return model.fit(random_seed=1, progressbar=False)
 
-    one, whole = in_turn(lambda: sides.solve(nearby, tolerance, MOMENTS), gaussian_fit)
-    print(f"A gradient at 5,000 couples takes {one}, and a Gaussian fit of 1,000,000 {whole}.")
     mean = gaussian_fit().posterior["affinity"].mean(("chain", "draw")).to_numpy()
+    whole = Timing(timeit.repeat(gaussian_fit, timer=time.process_time, repeat=3, number=1))
+    one = seconds(lambda: sides.solve(nearby, tolerance, MOMENTS))
+    print(f"A gradient at 5,000 couples takes {one}, and a Gaussian fit of 1,000,000 {whole}.")
     targets.check("its largest gap from the truth", np.abs(mean - affinity).max(), at_most=0.005)
 
 
