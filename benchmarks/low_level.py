@@ -193,9 +193,9 @@ form_exponents = with_globals(sweeps._form_rows, exp2=unchanged)
 
 
 @jit
-def form_rows_with_exp(pairs, operands, tiles, i):
+def form_rows_with_exp(operands, own, tiles, i):
     exponents, flat = np.empty(tiles.size, operands.tastes.dtype), tiles.ravel()
-    form_exponents(pairs, operands, exponents, i)
+    form_exponents(operands, own, exponents, i)
     for k in range(flat.size):
         flat[k] = exp(math.log(2) * exponents[k])
 

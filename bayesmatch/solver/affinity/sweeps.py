@@ -35,7 +35,7 @@ DOUBLE, ROUNDED, SINGLE = range(3)
 ROUNDING = 2.0**-24
 
 _LOG2_E = 1 / math.log(2)
-_DEPTH = 16  # men whose rows are read together for the moments
+_DEPTH = 32  # men whose rows are read together for the moments
 _RUN = 80  # terms that a lane adds up before its sum moves to a double; a multiple of 4
 
 # These functions allocate nothing, so they need not count references to their many arrays.
@@ -135,10 +135,10 @@ def _save_tile(array: np.ndarray, at: int, tile: tuple[Lanes, ...]) -> None:
 
 
 @bare
-def _form_rows(pairs: Pairs, operands: _Operands, tiles: np.ndarray, i: int) -> None:
-    """Fill the tiles of the four rows from i with their exponentials."""
-    tastes, attributes, own = operands.tastes, operands.attributes, pairs.row_shift
-    size, women, zero = attributes.shape[1], pairs.shift.size, zeros_for(tastes)
+def _form_rows(operands: _Operands, own: np.ndarray, tiles: np.ndarray, i: int) -> None:
+    """Fill the tiles of the four rows from i with their exponentials. `own` is `row_shift`."""
+    tastes, attributes = operands.tastes, operands.attributes
+    size, women, zero = attributes.shape[1], operands.exponents.size, zeros_for(tastes)
     o0, o1 = spread(-_LOG2_E * own[i], zero), spread(-_LOG2_E * own[i + 1], zero)
     o2, o3 = spread(-_LOG2_E * own[i + 2], zero), spread(-_LOG2_E * own[i + 3], zero)
     for j in range(0, women, width(zero)):
@@ -154,10 +154,11 @@ def _form_rows(pairs: Pairs, operands: _Operands, tiles: np.ndarray, i: int) -> 
 
 
 @bare
-def _sum_rows(pairs: Pairs, operands: _Operands, kernel: np.ndarray, i: int, done: int) -> None:
+def _sum_rows(
+    operands: _Operands, kernel: np.ndarray, men: np.ndarray, sums: np.ndarray, i: int, done: int
+) -> None:
     """Sum four rows, while the four from `done`, if any, are added to the columns' sums."""
-    men, sums, women = pairs.men, pairs.row_sums, pairs.shift.size
-    columns = operands.column_sums
+    columns, women = operands.column_sums, operands.column_sums.size
     w0 = w1 = w2 = w3 = zero = zeros_for(columns)
     if done >= 0:
         w0 = spread(men[done] / sums[done], zero)
@@ -186,7 +187,7 @@ def _carry(partial: np.ndarray, sums: np.ndarray) -> None:
         partial[j] = 0.0
 
 
-@bare
+@_inlined
 def _rescale(pairs: Pairs, operands: _Operands, first: int, women: int) -> bool:
     """Shift those of four rows whose sums are extreme to a largest entry of 1; say if any was."""
     changed, (_, size, lanes) = False, operands.attributes.shape
@@ -205,19 +206,20 @@ def _rescale(pairs: Pairs, operands: _Operands, first: int, women: int) -> bool:
 
 @bare
 def _sweep(pairs: Pairs, operands: _Operands, kernel: np.ndarray, women: int, fresh: bool) -> None:
+    men, sums = pairs.men, pairs.row_sums
     for j in range(pairs.column_sums.size):
         pairs.column_sums[j] = 0.0
         operands.exponents[j], operands.scaling[j] = -_LOG2_E * pairs.shift[j], pairs.scaling[j]
-    for i in range(0, pairs.men.size, 4):
+    for i in range(0, men.size, 4):
         if fresh:
-            _form_rows(pairs, operands, kernel[i // 4], i)
-        _sum_rows(pairs, operands, kernel, i, i - 4)
+            _form_rows(operands, pairs.row_shift, kernel[i // 4], i)
+        _sum_rows(operands, kernel, men, sums, i, i - 4)
         if fresh and _rescale(pairs, operands, i, women):
-            _form_rows(pairs, operands, kernel[i // 4], i)
-            _sum_rows(pairs, operands, kernel, i, np.intp(-4))
+            _form_rows(operands, pairs.row_shift, kernel[i // 4], i)
+            _sum_rows(operands, kernel, men, sums, i, np.intp(-4))
         if (i + 4) % _RUN == 0:
             _carry(operands.column_sums, pairs.column_sums)
-    _sum_rows(pairs, operands, kernel, pairs.men.size - 4, pairs.men.size - 4)
+    _sum_rows(operands, kernel, men, sums, men.size - 4, men.size - 4)
     _carry(operands.column_sums, pairs.column_sums)
 
 
