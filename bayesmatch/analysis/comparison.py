@@ -23,7 +23,7 @@ from bayesmatch.models.fit_many import fit_many
 from bayesmatch.models.table.model import Model
 from bayesmatch.progress import showing
 from bayesmatch.summaries import Summary, interval
-from bayesmatch.terms.basis import dependent
+from bayesmatch.terms.basis import redundant
 from bayesmatch.terms.formula_predictor import FromFormula
 
 Key = TypeVar("Key")
@@ -163,9 +163,10 @@ def leave_one_market_out(
     for rule in model.predictors.values():
         if isinstance(rule, FromFormula) and "market" in rule.linear.basis.dims:
             basis = rule.linear.basis
-            columns = basis.matrix.reshape(len(labels), -1, len(basis.names))
             for k, label in enumerate(labels):
-                lost = dependent(np.vstack(list(np.delete(columns, k, axis=0))))
+                lost = redundant(
+                    basis.columns.in_markets(np.delete(range(len(labels)), k).tolist())
+                )
                 if lost:
                     raise NotIdentifiedError(
                         f"Without the market {label!r}, nothing determines {basis.names[lost[0]]}. "
