@@ -3,15 +3,12 @@
     python benchmarks/affinity.py [posterior] [gradient] [limits] [--release FOLDER] [--save FIT.nc]
 
 With no part named, all three run. It needs the data extra, and exits with 1 if a target is missed.
-FOLDER is a checkout of the first release, whose fit is then timed and compared too. Gradients are
+The first release is unpacked into FOLDER, and its fit is then timed and compared too. Gradients are
 in processor time on one thread: the median of the rounds, and their range.
 """
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import time
 import timeit
 from pathlib import Path
@@ -20,6 +17,7 @@ import numpy as np
 import pandas as pd
 from common import Targets, dataset
 from peer_sinkhorn import PRECISIONS, SOLVERS, peer_gradients
+from release import ROOT, run, unpack
 from threadpoolctl import threadpool_limits
 from timing import Timing, seconds
 
@@ -28,7 +26,6 @@ from bayesmatch.fitting.density import Density
 from bayesmatch.fitting.tuning import tune
 from bayesmatch.solver.affinity.sinkhorn import MOMENTS
 
-ROOT = Path(__file__).resolve().parents[1]
 PUBLISHED = ROOT / "tests" / "reference" / "dutch_couples_published.json"
 FIT = """
 import json, resource, sys, time
@@ -94,9 +91,7 @@ def gradient(targets):
 
 def default_fit(tree, *save):
     """The figures of a fit by the checkout in this folder, in a process of its own."""
-    options = {"cwd": tree, "env": os.environ | {"PYTHONPATH": str(tree)}, "check": True}
-    done = subprocess.run([sys.executable, "-c", FIT, *save], stdout=subprocess.PIPE, **options)
-    return json.loads(done.stdout)
+    return json.loads(run(tree, "-c", FIT, *save))
 
 
 def posterior(targets, release, save):
@@ -111,7 +106,7 @@ def posterior(targets, release, save):
     gap = np.abs(np.subtract(fit["mean"], json.loads(PUBLISHED.read_text())["affinity"])).max()
     targets.check("largest gap of a mean from table 3", gap, at_most=0.03)
     if release:
-        old = default_fit(release.resolve())
+        old = default_fit(unpack(release.resolve()))
         detail = f"{old['wall']:.0f} s, and {old['cpu']:.0f} s of processor time"
         targets.check("the release's time over ours", old["wall"] / fit["wall"], 3, detail=detail)
         # The largest of 100 standard normal errors is beyond 4 in one run of 160.
@@ -145,7 +140,7 @@ def limits(targets):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help="posterior, gradient or limits")
-    parser.add_argument("--release", type=Path, help="a checkout of the first release")
+    parser.add_argument("--release", type=Path, help="a folder for the first release")
     parser.add_argument("--save", type=Path, help="where to keep the fit of the Dutch couples")
     arguments = parser.parse_args()
     parts = {
@@ -155,8 +150,6 @@ if __name__ == "__main__":
     }
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part: {', '.join(unknown)}")
-    if arguments.release and not (arguments.release / "bayesmatch").is_dir():
-        parser.error(f"{arguments.release} has no folder bayesmatch, so it is not a checkout")
     with Targets() as targets, threadpool_limits(1):
         for name in arguments.parts or parts:
             parts[name](targets)

@@ -1,7 +1,7 @@
 """Large tables beside the first release: python benchmarks/census.py [JOB...] [--keep FOLDER]
 
 Each job of `census_jobs.py` runs in a process of its own, first with the release and then with this
-checkout, with default calls and warm caches. The release's take over half an hour in all. FOLDER
+checkout, with default calls and warm caches. The release's take about 20 minutes in all. FOLDER
 keeps its results, and a later run reuses them.
 """
 
@@ -19,7 +19,6 @@ FASTER = {
     "Types": {"fit": 6, "counterfactual": 6, "check": 6},
     "Types under ETU": {"fit": 3},
     "States": {"fit": 6, "mode": 20, "counterfactual": 6},
-    "Dutch": {"fit": 3},
 }
 GIGABYTES = {"Types": 1.0, "Types under ETU": 1.0, "States": 1.5}
 
@@ -37,11 +36,11 @@ def beside_the_release(targets, job, folder):
     for step, wanted in FASTER[job].items():
         detail = f"{old[step]:.3g} s, now {new[step]:.3g} s"
         targets.check(f"{job}, {step}", old[step] / new[step], at_least=wanted, detail=detail)
-    limit, detail = GIGABYTES.get(job, np.inf), f"the release took {old['gigabytes']:.2f}"
+    limit, detail = GIGABYTES[job], f"the release took {old['gigabytes']:.2f}"
     targets.check(f"{job}, peak GB", new["gigabytes"], at_most=limit, detail=detail)
     targets.check(f"{job}, R-hat", new["r_hat"], at_most=1.01, detail=f"warm-up {new['tune']}")
     targets.check(f"{job}, bulk ESS", new["ess"], at_least=1000)
-    # Among up to 100 coefficients, chance takes one beyond 4 in under one run of 100.
+    # Chance takes one of 33 coefficients beyond 4 in one run of 500.
     same = measure(ROOT, job, "as released")
     gaps = np.subtract(same["mean"], old["mean"]) / np.hypot(same["error"], old["error"])
     targets.check(f"{job}, largest change in Monte Carlo errors", abs(gaps).max(), at_most=4)

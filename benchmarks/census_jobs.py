@@ -10,31 +10,20 @@ import arviz as az
 import numpy as np
 from threadpoolctl import threadpool_limits
 from timing import seconds
-from workloads import SHAPES, SURPLUS, census
+from workloads import SHAPES, census, census_model
 
 import bayesmatch as bm
 
-SCENARIO = {"scale_men": "1 + 0.2 * (man_education == 3)"}
-
-
-def census_model(market, **options):
-    return bm.Model(market, SURPLUS + (" + pooled(1)" if market.shape[0] > 1 else ""), **options)
-
-
-def dutch_model(couples, **options):
-    return bm.AffinityModel(couples, men=list(couples)[:10], women=list(couples)[10:], **options)
+SCENARIO = {"scale_men": "1 + 0.2 * (man_education == 3)", "by": ()}
+"""Without `by`, the release refuses these tables' outcomes as too large."""
 
 
 FITS = {
-    "Types": (partial(census, **SHAPES["Types"]), census_model),
-    "Types under ETU": (
-        partial(census, **SHAPES["Types"], frontier=bm.ETU(1.0)),
-        partial(census_model, frontier=bm.ETU()),
-    ),
-    "States": (partial(census, **SHAPES["States"]), census_model),
-    "Dutch": (partial(bm.dataset, "dutch_couples"), dutch_model),
+    "Types": (SHAPES["Types"], bm.TU(), bm.TU()),
+    "Types under ETU": (SHAPES["Types"], bm.ETU(1.0), bm.ETU()),
+    "States": (SHAPES["States"], bm.TU(), bm.TU()),
 }
-"""By name, how to get the data, and how to make the model of them."""
+"""By name, the table's shape, its true frontier, and the one that is fitted."""
 
 
 def timed(function):
@@ -48,20 +37,20 @@ def gigabytes():
     return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
 
 
-def load_the_kernels(model):
+def load_the_kernels(**options):
+    """On a smaller table, which still takes the paths of a large one."""
+    model = census_model(census(1, 6, 20_000), **options)
     fit = model.fit(10, tune=10, chains=2, progressbar=False)
-    repr(fit)
+    repr((fit, bm.check(fit), bm.counterfactual(fit, **SCENARIO)))
 
 
 def whole_fit(job, as_released=None):
     """From the data to the printed summary; then the analyses, each printed."""
-    read, make = FITS[job]
-    data, is_table = read(), job != "Dutch"
-    options = {"margins": "observed"} if as_released else {}
-    if as_released and is_table:
-        options["prior_rules"] = "0.1"
-    load_the_kernels(make(census(1, 5) if is_table else data[:100]))
-    model, building = timed(lambda: make(data, **options))
+    shape, truth, frontier = FITS[job]
+    options = {"margins": "observed", "prior_rules": "0.1"} if as_released else {}
+    market = census(**shape, frontier=truth)
+    load_the_kernels(frontier=frontier)
+    model, building = timed(lambda: census_model(market, frontier=frontier, **options))
     # The first use of pymc_model finds the mode, which the fit then reuses.
     found = {"mode": timed(lambda: model.pymc_model)[1] if job == "States" else 0.0}
     fit, fitting = timed(lambda: model.fit(random_seed=1))
@@ -71,7 +60,7 @@ def whole_fit(job, as_released=None):
     if job == "Types" and not as_released:
         found["check"] = timed(lambda: repr(bm.check(fit)))[1]
     found["gigabytes"] = gigabytes()
-    name = "surplus_coefficients" if is_table else "affinity"
+    name = "surplus_coefficients"
     draws = fit.posterior[[name]]
     found["mean"] = draws[name].mean(("chain", "draw")).to_numpy().ravel().tolist()
     found["error"] = az.mcse(draws)[name].to_numpy().ravel().tolist()
@@ -105,7 +94,7 @@ def no_singles():
 def size(markets, ages):
     """The memory is what the fit adds to that of the imports and the kernels."""
     market = census(int(markets), int(ages))
-    load_the_kernels(census_model(census(1, 5)))
+    load_the_kernels()
     before = gigabytes()
     _, taken = timed(lambda: repr(census_model(market).fit(random_seed=1)))
     return {"seconds": taken, "gigabytes": gigabytes() - before}

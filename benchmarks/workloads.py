@@ -47,8 +47,6 @@ def census(markets, ages, households=1_000_000, frontier=None, singles=True):
     return bm.read_market(table, true_counts=True, couples_only=not singles)
 
 
-def census_model(markets, ages, etu=False, singles=True, **options):
+def census_model(market, **options):
     """The model of 33 terms, with a pooled intercept if there are several markets."""
-    market = census(markets, ages, frontier=bm.ETU(1.0) if etu else None, singles=singles)
-    surplus = SURPLUS + (" + pooled(1)" if markets > 1 else "")
-    return bm.Model(market, surplus, frontier=bm.ETU() if etu else bm.TU(), **options)
+    return bm.Model(market, SURPLUS + (" + pooled(1)" if market.shape[0] > 1 else ""), **options)

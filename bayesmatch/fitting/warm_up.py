@@ -4,12 +4,14 @@ In coordinates that are already white, warm-up has only the step size to find. T
 posterior is from normal in them, the more is left for it to learn.
 """
 
+import math
+
 import numpy as np
 
 from bayesmatch.fitting.mode import LogDensity
 from bayesmatch.native.cores import on_cores
 
-SHORTEST, LONGEST = 200, 1000
+_SHORTEST, _LONGEST = 100, 1000
 _POINTS, _GROUPS = 64, 8
 _DRAWS_PER_LOG_POINT = 400
 
@@ -30,6 +32,6 @@ def departure(function: LogDensity, centre: np.ndarray) -> float:
 
 
 def warm_up_length(function: LogDensity, centre: np.ndarray) -> int:
-    """The number of warm-up draws for this density, in hundreds."""
+    """The number of warm-up draws for this density, in fifties."""
     wanted = _DRAWS_PER_LOG_POINT * departure(function, centre)
-    return int(round(float(np.clip(wanted, SHORTEST, LONGEST)), -2))
+    return 50 * math.ceil(np.clip(wanted, _SHORTEST, _LONGEST) / 50)

@@ -83,7 +83,7 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
         ----------
         draws, tune : int
             Draws kept from each chain, and warm-up draws before them. By default the warm-up is
-            200 draws where the posterior is nearly normal, and up to 1,000 where it is not.
+            100 draws where the posterior is nearly normal, and up to 1,000 where it is not.
         chains, cores : int
             By default, as many chains run at once as there are cores. The draws do not depend
             on `cores`.

@@ -131,6 +131,12 @@ class Basis:
             with self._explaining():
                 value = evaluator.factor(tree)
                 categories = _categories(value)
+            if categories is not None and pd.isna(getattr(value, "__wrapped__", value)).any():
+                warn(
+                    f"In {self.formula!r}, {name} is NaN for some types, as is the log of a "
+                    "negative number. They get none of its dummies, and so count as its first "
+                    "level. Give them a level of their own, as with where()."
+                )
             if categories is None:
                 width = len(value) if isinstance(value, dict) else np.size(value) // len(frame)
                 widths[name] = (width - isinstance(value, dict), width)
@@ -228,8 +234,6 @@ def _categories(value: Any) -> list[Any] | None:
         value = value.__wrapped__
     elif not isinstance(value, pd.Series) or value.dtype not in ("object", "str", "category"):
         return None
-    if pd.isna(value).any():
-        raise ValueError("a category is NaN for some of them, as is the log of a negative number")
     return list(pd.Series(value).astype("category").cat.categories)
 
 

@@ -68,7 +68,7 @@ def test_the_comparison_and_the_wald_test_find_rank_2():
 
 def test_fits_of_given_ranks_are_compared():
     model = model_of(gaussian_couples(RANK_2, 2000), likelihood="gaussian")
-    fits = [model.replace(rank=rank).fit(**QUICK) for rank in (2, 1)]
+    fits = [model.replace(rank=rank).fit(**QUICK | {"draws": 1500}) for rank in (2, 1)]
     table = bm.compare_ranks(fits)
     assert table["chosen"].tolist() == [False, True]
     assert "Try higher ones" in repr(table)

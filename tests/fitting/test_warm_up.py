@@ -26,7 +26,7 @@ def test_only_a_posterior_that_is_nearly_normal_gets_the_short_warm_up():
 
     centre = np.zeros(10)
     lengths = [warm_up_length(f, centre) for f in (normal(1.0), normal(0.8), normal(0.3), walled)]
-    assert 200 == lengths[0] < lengths[1] < lengths[2] == lengths[3] == 1000
+    assert 100 == lengths[0] < lengths[1] < lengths[2] == lengths[3] == 1000
 
 
 def test_the_mode_of_a_correlated_normal_takes_a_gradient_for_each_coordinate_and_a_few_more():
@@ -55,7 +55,7 @@ def test_no_group_of_a_fit_depends_on_the_cores_and_its_settings_repeat_it(monke
         return model.fit(progressbar=False, **options)
 
     first = fitted(draws=30, chains=2, cores=1)
-    assert first.settings["tune"] in range(200, 1001)
+    assert first.settings["tune"] in range(100, 1001)
     second = groups_of(fitted(**first.settings, cores=3).idata)
     for name, group in groups_of(first.idata).items():
         if name != "sample_stats":

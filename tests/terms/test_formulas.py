@@ -91,9 +91,13 @@ def test_names_in_any_script():
     assert_allclose(found.summary(), wanted.summary())
 
 
-def test_a_category_that_is_not_a_number_is_refused():
-    with pytest.raises(bm.SpecificationError, match="a category is NaN"):
-        bm.Model(two_by_two(man_x=[1, 3], woman_x=[1, 2]), "C(sqrt(man_x - 2))")
+def test_a_category_that_is_not_a_number_is_named_and_read_as_the_release_read_it():
+    labels, singles = {"man_k": range(4), "woman_k": [0, 1]}, {"men": [9] * 4, "women": [9, 9]}
+    market = bm.read_market([[20, 20]] * 4, singles=singles, labels=labels, true_counts=True)
+    with pytest.warns(bm.BayesmatchWarning, match="is NaN for some types"):
+        model = bm.Model(market, "C(sqrt(man_k - 1))")
+    (basis,) = (rule.linear.basis for rule in model.predictors.values() if rule.estimated)
+    assert_allclose(basis.matrix[:, 1:], [[0, 0], [0, 0], [1, 0], [0, 1]])
 
 
 def test_a_level_that_the_filter_emptied_gets_no_dummy():
