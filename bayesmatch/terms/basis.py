@@ -26,6 +26,7 @@ from bayesmatch.terms.limits import check_coefficients, check_entries
 from bayesmatch.terms.triangular import ROUNDING, Conditioned, condition
 
 _LARGEST = 1e140  # whose squares can still be summed
+_ONLY_NAN = r".*: \{(np\.float64\()?nan\)?\}"
 _WARNINGS = threading.Lock()  # the filters of warnings belong to the whole process
 
 
@@ -65,6 +66,7 @@ class Basis:
         }
         self.dims: set[str] = set().union(*factor_dims.values())
         self._states: dict[str, State] = {}
+        self._has_nan = False
         self._spec = self._learn(terms, grid)
         self.names: list[str] = list(self._spec.column_names)
         check_coefficients(len(self.names), f"{formula!r} has")
@@ -132,6 +134,7 @@ class Basis:
                 value = evaluator.factor(tree)
                 categories = _categories(value)
             if categories is not None and pd.isna(getattr(value, "__wrapped__", value)).any():
+                self._has_nan = True
                 warn(
                     f"In {self.formula!r}, {name} is NaN for some types, as is the log of a "
                     "negative number. They get none of its dummies, and so count as its first "
@@ -184,6 +187,8 @@ class Basis:
         try:
             with _WARNINGS, np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
+                if self._has_nan:  # of which the user has been warned
+                    warnings.filterwarnings("ignore", _ONLY_NAN, DataMismatchWarning)
                 yield
         except SpecificationError:
             raise
