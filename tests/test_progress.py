@@ -35,6 +35,10 @@ def test_each_long_step_of_a_fit_has_a_bar_with_the_time_left(monkeypatch):
         assert label in text
 
 
+def test_so_has_maximum_likelihood(monkeypatch):
+    assert "Maximising the likelihood" in written(monkeypatch, Terminal(), model_of().mle)
+
+
 def test_a_log_file_gets_no_bar(monkeypatch):
     text = written(monkeypatch, io.StringIO(), two_fits)
     assert "Sampling" in text and "\r" not in text and "%|" not in text

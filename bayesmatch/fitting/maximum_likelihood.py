@@ -7,7 +7,7 @@ import numpy as np
 from bayesmatch.errors import warn
 from bayesmatch.fitting.coordinates import Coordinates
 from bayesmatch.fitting.density import Density
-from bayesmatch.fitting.mode import Mode, find_mode
+from bayesmatch.fitting.mode import Mode, counting, find_mode
 from bayesmatch.fitting.point_estimate import PointEstimate, estimate, refuse_shrinkage
 from bayesmatch.fitting.protocol import ProbabilityModel
 from bayesmatch.fitting.rescaling import sandwich
@@ -28,7 +28,8 @@ def maximise(density: Density) -> PointEstimate:
         # A trace of the prior keeps the search from following an unused parameter without end.
         precise = replace(tuned.raw, guide=density.model.precise_guide(tuned.guide))
         function = density.compile(precise, prior_weight=1e-6 if unused else 0.0)
-        mode = find_mode(function, tuned.centre, tuned.size, precise=True)
+        with counting("Maximising the likelihood", 2, tuned.size) as counted:
+            mode = find_mode(counted(function), tuned.centre, tuned.size, precise=True)
     # On a plateau the search stops gaining while its curvature, and so each error, is still moving.
     spread = np.linalg.norm(np.linalg.solve(tuned.root, mode.root), 2)
     converged = mode.converged and spread < 300 and not unused

@@ -1,12 +1,14 @@
 """Find the maximum of a log density, and the curvature there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
 from scipy import optimize
 
+from bayesmatch import progress
 from bayesmatch.native.cores import on_cores
 
 LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -33,6 +35,21 @@ class Mode:
     value: float
     root: np.ndarray
     converged: bool
+
+
+@contextmanager
+def counting(label: str, searches: int, dense: int) -> Iterator[Callable[[LogDensity], LogDensity]]:
+    """A progress bar for this many searches. It gives a wrapper for the densities that they use."""
+    with progress.task(label, searches * (3 * dense + 80)) as advance:
+
+        def counted(function: LogDensity) -> LogDensity:
+            def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+                advance(1)
+                return function(point)
+
+            return evaluate
+
+        yield counted
 
 
 def find_mode(function: LogDensity, start: np.ndarray, dense: int, precise: bool = False) -> Mode:

@@ -6,11 +6,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from bayesmatch import progress
 from bayesmatch.errors import ConvergenceError
 from bayesmatch.fitting.coordinates import Coordinates, FromCoordinates
 from bayesmatch.fitting.density import Density
-from bayesmatch.fitting.mode import LogDensity, Mode, find_mode
+from bayesmatch.fitting.mode import LogDensity, Mode, counting, find_mode
 from bayesmatch.fitting.other_modes import highest_mode
 from bayesmatch.fitting.protocol import ProbabilityModel
 from bayesmatch.fitting.start import LARGE, SAMPLING_SLACK, Start
@@ -70,15 +69,8 @@ def _tune(density: Density) -> Coordinates:
         )
     has_shrunk = any(isinstance(block, Shrunk) for block in coordinates.slices)
     searches = 3 if has_shrunk else 1 + model.guide_moves_coordinates
-    with progress.task("Finding the mode", searches * (3 * coordinates.dense + 80)) as advance:
-
-        def counted(function: LogDensity) -> LogDensity:
-            def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-                advance(1)
-                return function(point)
-
-            return evaluate
-
+    searches += 4 if model.multimodal else 0
+    with counting("Finding the mode", searches, coordinates.dense) as counted:
         function = _holding_sds(counted(function), coordinates, start)
         mode = find_mode(function, start, coordinates.dense)
         mode = highest_mode(model, coordinates, function, mode)

@@ -171,6 +171,19 @@ def test_what_is_remembered_follows_the_draws_and_not_the_edits_of_a_result():
     assert (bm.outcomes(fit, by=(), draws=2)["couples"] > wanted["couples"]).all()
 
 
+def test_a_counterfactual_keeps_its_draws_through_an_edit_and_misleads_no_later_call():
+    fit = bm.Fit(tu_fit().model, copy.deepcopy(tu_fit().idata))
+    shock = bm.counterfactual(fit, scale_men=0.9, var_names="couples", draws=2)
+    wanted = shock.baseline["couples"].sum("woman")
+    values = fit.posterior["surplus_coefficients"].to_numpy()
+    before = values.copy()
+    values += 1
+    by = fit.model.market.man_types.columns[0]
+    assert_allclose(shock.by(by).baseline["couples"].sum(), wanted.sum())
+    values[:] = before
+    assert_allclose(bm.outcomes(fit, "couples", by=by, draws=2)["couples"].sum(), wanted.sum())
+
+
 @pytest.mark.parametrize("several", [False, True])
 def test_large_results_wait_to_be_read(several, monkeypatch):
     fits = {"one": tu_fit(), "other": tu_fit()} if several else tu_fit()

@@ -106,3 +106,11 @@ def test_a_point_with_no_equilibrium_or_an_impossible_couple_has_no_likelihood(s
     )
     op = MarketsLikelihood(Method.of(bm.TU(), bm.Logit()), True)
     assert op.run(*problem._inputs[4:], NO_START, *counts, np.zeros((1, 1)))[0] == -np.inf
+
+
+@pytest.mark.parametrize("types", [1, 3])
+def test_a_symmetric_market_has_its_closed_form_however_rare_the_singles(types):
+    for surplus in range(0, 190, 5):
+        found = bm.solve(np.full((types, types), surplus), np.ones(types), np.ones(types))
+        wanted = 1 / (1 + types * np.exp(surplus / 2))
+        assert_allclose([found.single_men, found.single_women], wanted, rtol=1e-9)

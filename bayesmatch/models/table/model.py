@@ -26,23 +26,20 @@ from bayesmatch.models.table.guide import SurplusGuide
 from bayesmatch.models.table.likelihood import Sample, observed_markets
 from bayesmatch.models.table.misfit import Replication, misfit_notes, remedy, replicate
 from bayesmatch.models.table.observed import name_surplus, observe_households, observe_transfers
+from bayesmatch.models.table.rules import Rules
 from bayesmatch.models.table.sampling_error import TableError
 from bayesmatch.models.table.transfers import TRANSFER_SD, Transfers
 from bayesmatch.solver.problem import arguments, check_families
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
 from bayesmatch.terms.formula_predictor import FromFormula
-from bayesmatch.terms.function import FromFunction, Function
+from bayesmatch.terms.function import Function
 from bayesmatch.terms.grid import Grid
 from bayesmatch.terms.predictors import (
-    EstimatedMargin,
-    Fixed,
-    OneNumber,
-    Predictor,
     Target,
     check_size,
     collect_variables,
 )
-from bayesmatch.terms.priors import Prior, PriorTable, as_prior
+from bayesmatch.terms.priors import Prior, PriorTable
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.tensors import Tensors
 
@@ -141,8 +138,9 @@ class Model(BayesianModel[Inputs, Guide]):
         elif not (isinstance(transfer_sd, str) and transfer_sd == "1"):
             raise SpecificationError("transfer_sd is given, but the data have no transfer column.")
         self._given = given
-        self.predictors = self._predictors(table)
-        notes = self._normalise_scales(table) if self.transfers is None else []
+        rules = Rules(market, given, heterogeneity, table, self.observed, margins == "estimated")
+        notes = rules.normalise_scales() if self.transfers is None else []
+        self.predictors = rules.predictors
         table.check_all_used()
         self.notes = notes + identification.check(
             market, frontier, self.tastes, self.predictors, int(self.observed.sum())
@@ -183,59 +181,6 @@ class Model(BayesianModel[Inputs, Guide]):
             self.sample, self.transfers, frontier, self.tastes, margins == "estimated", fixed_scales
         )
         self.problem = self._clearing.problem
-
-    def _predictors(self, priors: PriorTable) -> dict[Parameter, Predictor]:
-        """The surplus comes last, since the size of the tastes widens its default prior."""
-        found = {p: self._predictor(p, priors) for p in self._given if p is not SURPLUS}
-        scales, width = [found[p] for p in self.heterogeneity.parameters], 1.0
-        if self.heterogeneity.unit(1.0, 1.0) is not None:
-            if any(scale.estimated for scale in scales):
-                width = 2.0  # uneven scales spread the surplus further than their mean does
-            else:
-                unit = self.heterogeneity.unit(*(scale.evaluate({}) for scale in scales))
-                width = max(1.0, float(np.asarray(unit).mean()))
-        found[SURPLUS] = self._predictor(SURPLUS, priors, width=width)
-        return {parameter: found[parameter] for parameter in self._given}
-
-    def _predictor(
-        self, parameter: Parameter, priors: PriorTable, normalised: bool = False, width: float = 1.0
-    ) -> Predictor:
-        value, grid = self._given[parameter], Grid(self.market, parameter.level)
-        if parameter in (MEN, WOMEN):
-            kind = EstimatedMargin if self.margins == "estimated" else Fixed
-            return kind(parameter, grid.array(value, parameter.name))
-        if isinstance(value, bool) or (isinstance(value, str) and not value.strip()):
-            raise SpecificationError(
-                f'{parameter.name} is {value!r}. Give a number to fix it, or a formula such as "1" '
-                "to estimate it."
-            )
-        if is_fixed(value):
-            return Fixed(parameter, parameter.check(grid.array(value, parameter.name)))
-        if isinstance(value, Function):
-            return FromFunction(parameter, value, grid)
-        if isinstance(value, str):
-            return FromFormula(parameter, value, grid, priors, self.observed, normalised, width)
-        return OneNumber(parameter, as_prior(value, parameter.name))
-
-    def _normalise_scales(self, priors: PriorTable) -> list[str]:
-        """Multiplying every utility and both scales by one number changes no marriage."""
-        scales = self.heterogeneity.parameters
-        if not self.heterogeneity.has_scales or not all(
-            self.predictors[p].has_level for p in scales
-        ):
-            return []
-        for parameter in scales:
-            if isinstance(self._given[parameter], str):
-                priors.forget(parameter.name)
-                found = self._predictor(parameter, priors, normalised=True)
-                self.predictors[parameter] = (
-                    found if found.estimated else Fixed(parameter, np.ones((1, 1, 1)))
-                )
-                return [
-                    f"One taste scale is a normalisation: {parameter.name} is set to a geometric "
-                    "mean of 1 over types, and utilities are in that unit."
-                ]
-        return ["One taste scale is a normalisation, so only their priors set the level of both."]
 
     def build(self, source: Source, guide: Guide | None = None) -> Inputs:
         """Every input of the equilibrium. The surplus comes last: its target needs the rest."""

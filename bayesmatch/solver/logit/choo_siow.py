@@ -91,19 +91,22 @@ def clear(
         _meet_margins(men, market.singles)
         sum_down_columns(market.kernel, men.root, women.offers)
         error, weighted = _excess(women, market.singles, excess)
-        if (error <= TOLERANCE and attempt > 0) or weighted < allowed:
+        plenty = is_well_conditioned(market)
+        # Rare singles are right only if the last balance was struck with the margins nearly met.
+        settled = plenty or previous <= 100 * TOLERANCE
+        if (error <= TOLERANCE and settled) or weighted < allowed:
             return _are_moderate(men.root) and _are_moderate(women.root)
         if not error < np.inf:
             return False
         slow |= error > _SLOW * previous
-        if slow and error < min(previous, 1.0) and is_well_conditioned(market):
+        if slow and error < min(previous, 1.0) and plenty:
             enough = 0.5 * error * math.sqrt(allowed / weighted)
             goal = max(error * min(error, 0.1), 0.3 * TOLERANCE, enough)
             if not _solve_schur(market, excess, goal, step):
                 return False
             for y in range(step.size):
                 women.root[y] *= exp(-min(max(step[y], -1.0), 1.0))
-        elif attempt > 5 and 0.8 * previous < error and not is_well_conditioned(market):
+        elif attempt > 5 and 0.8 * previous < error and not plenty:
             return False
         else:
             _meet_margins(women, market.singles)

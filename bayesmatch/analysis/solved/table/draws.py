@@ -31,6 +31,8 @@ from bayesmatch.solver.problem import check_families
 from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.grid import DIMS, Grid
 
+_MAX_COPIED = 8_000_000  # numbers in one variable
+
 
 @dataclass(frozen=True)
 class SolvedTable(SolvedDraws):
@@ -127,7 +129,10 @@ class SolvedTable(SolvedDraws):
         if isinstance(scenario.populations, Market):
             market = with_types(market, scenario.populations)
             tastes = Grid(market).resolve(self.model.heterogeneity)
-        baseline = replace(self, market=market, heterogeneity=tastes)
+        # Results may be computed later, so they must not follow an edit of the posterior.
+        copies = {k: array.copy() for k, array in self.draws.items() if array.size <= _MAX_COPIED}
+        draws = self.draws.assign(copies)
+        baseline = replace(self, draws=draws, market=market, heterogeneity=tastes)
         frontier = scenario.frontier or self.frontier
         check_families(frontier, scenario.heterogeneity or tastes)
         if scenario.heterogeneity:
@@ -168,17 +173,17 @@ class SolvedTable(SolvedDraws):
         return dataset.assign_attrs(not_identified="\n".join(lines))
 
     @cached_property
-    def _remembered(self) -> tuple[Remembered, Hashable]:
-        """Where grouped outcomes are kept, and what tells these draws from others there."""
-        if self.change is None and self.market is self.model.market:
-            return baselines_of(self.model), digest(self.draws)
-        return Remembered(), None
+    def _remembered(self) -> Remembered:
+        """Where grouped outcomes are kept."""
+        is_baseline = self.change is None and self.market is self.model.market
+        return baselines_of(self.model) if is_baseline else Remembered()
 
     def _figures(self, names: list[str], grouping: Grouping | None, with_totals: bool) -> Figures:
         """The outcomes. A counterfactual prints totals, so those by type can leave them ready."""
         if grouping is None and not with_totals:
             return self._solve(names, [None])[0]
-        (remembered, draws), groups = self._remembered, grouping or Grouping(self.market, ())
+        remembered, groups = self._remembered, grouping or Grouping(self.market, ())
+        draws = digest(self.draws)
         known = remembered.recall((draws, groups.key), names)
         if known is not None:
             return known if grouping else self._solve(names, [None])[0]
