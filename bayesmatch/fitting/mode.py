@@ -52,21 +52,33 @@ def counting(label: str, searches: int, dense: int) -> Iterator[Callable[[LogDen
         yield counted
 
 
-def find_mode(function: LogDensity, start: np.ndarray, dense: int, precise: bool = False) -> Mode:
+def find_mode(
+    function: LogDensity,
+    start: np.ndarray,
+    dense: int,
+    precise: bool = False,
+    rough: bool = False,
+    guess: np.ndarray | None = None,
+) -> Mode:
     """Alternate L-BFGS with whitening of the first `dense` coordinates.
 
     Whitening takes a gradient or two for each of those. After it, L-BFGS needs only tens of steps.
     Unless `precise`, curvature is measured over a good part of a standard deviation. That is
-    what a sampler will meet, and it sees past the kinks of NTU.
+    what a sampler will meet, and it sees past the kinks of NTU. A `rough` search does not measure
+    it again once it has arrived. A `guess` of the root saves measuring it at the start.
     """
     point, value, root, step = start, function(start)[0], np.eye(dense), _FIRST_STEP
+    if guess is not None:
+        point, value, arrived = _climb(function, point, value, guess, 1e-3)
+        if arrived:
+            root, step = guess, _WIDE_STEP
     for _ in range(25 if precise else 12):
         root, curvatures = _whiten(function, point, root, step)
         point, new, arrived = _climb(function, point, value, root, 1e-6 if precise else 1e-3)
         gain, value, step = new - value, new, 1e-3 if precise else _WIDE_STEP
         if gain < (1e-7 if precise else 1e-2) and np.all(np.abs(curvatures - 1) < 0.5):
             return Mode(point, value, root, True)
-        if arrived and not precise and _is_white(function, point, root):
+        if arrived and not precise and (rough or _is_white(function, point, root)):
             return Mode(point, value, root, True)
     return Mode(point, value, root, False)
 

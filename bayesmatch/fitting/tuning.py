@@ -72,7 +72,7 @@ def _tune(density: Density) -> Coordinates:
     searches += 4 if model.multimodal else 0
     with counting("Finding the mode", searches, coordinates.dense) as counted:
         function = _holding_sds(counted(function), coordinates, start)
-        mode = find_mode(function, start, coordinates.dense)
+        mode = find_mode(function, start, coordinates.dense, rough=has_shrunk)
         mode = highest_mode(model, coordinates, function, mode)
         # Better offsets change what the coordinates stand for, so the mode must be found again.
         for _ in range(3 if has_shrunk else 1):
@@ -87,7 +87,7 @@ def _tune(density: Density) -> Coordinates:
                 break
             start = coordinates.locate(model, source.values)
             function = counted(density.compile(coordinates))
-            mode = find_mode(function, start, coordinates.dense)
+            mode = find_mode(function, start, coordinates.dense, guess=_guess(coordinates, mode))
             if _is_nearly_normal(function, mode):
                 break
     return dataclasses.replace(coordinates, centre=mode.point, root=mode.root)
@@ -109,6 +109,18 @@ def _holding_sds(function: LogDensity, coordinates: Coordinates, start: np.ndarr
         return value - away @ away / 2, np.where(held, -away, gradient)
 
     return holding
+
+
+def _guess(coordinates: Coordinates, earlier: Mode) -> np.ndarray:
+    """The earlier root, but for the `Shrunk` blocks, which new offsets make nearly standard."""
+    standard = np.zeros(coordinates.dense, bool)
+    for block, part in coordinates.slices.items():
+        standard[part] = isinstance(block, Shrunk)
+    root = np.eye(coordinates.dense)
+    # Each row of the root gives a coordinate, so these rows give the others' joint spread.
+    rest = np.linalg.qr(earlier.root[~standard].T, mode="r").T
+    root[np.ix_(~standard, ~standard)] = rest
+    return root
 
 
 def _is_nearly_normal(function: LogDensity, mode: Mode) -> bool:

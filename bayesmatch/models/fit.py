@@ -22,7 +22,7 @@ from bayesmatch.summaries import SAMPLE_DIMS, Summary, describe
 from bayesmatch.terms.arrays import Draws
 
 _CHECKED_DRAWS = 200
-_FLOATS_IN_A_CHUNK, _DRAWS_IN_A_CHUNK = 500_000, 250
+_FLOATS_IN_A_CHUNK, _DRAWS_IN_A_CHUNK = 1_200_000, 250
 
 
 class Fit:

@@ -20,7 +20,7 @@ import numpy as np
 
 from bayesmatch.native.elementary import compiled, exp
 from bayesmatch.solver.logit.ipfp import imbalance
-from bayesmatch.solver.logit.products import sum_along_rows, sum_down_columns
+from bayesmatch.solver.logit.products import sum_along_rows, sum_down_columns, there_and_back
 from bayesmatch.solver.status import TOLERANCE
 
 _ROUNDS, _CONJUGATE_STEPS = 100, 200
@@ -194,6 +194,9 @@ def _solve_schur(market: ChooSiow, residual: np.ndarray, goal: float, out: np.nd
     _invert_diagonal(women, market.singles)
     p, q, inverse, offers = men.root, women.root, women.inverse, women.offers
     by_man, by_woman, direction = men.scratch, women.scratch, np.zeros(out.size)
+    moved = np.empty(out.size)
+    for x in range(p.size):
+        by_man[x] = p[x] * p[x] * men.inverse[x]
     if not market.singles:  # the complement is singular, so remove what rounding left of the sum
         summed = everyone = 0.0
         for y in range(out.size):
@@ -212,11 +215,8 @@ def _solve_schur(market: ChooSiow, residual: np.ndarray, goal: float, out: np.nd
         kept, before = size / before, size
         for y in range(out.size):
             direction[y] = residual[y] * inverse[y] + kept * direction[y]
-            by_woman[y] = q[y] * direction[y]
-        sum_along_rows(kernel, by_woman, by_man)
-        for x in range(p.size):
-            by_man[x] *= p[x] * p[x] * men.inverse[x]
-        sum_down_columns(kernel, by_man, by_woman)
+            moved[y] = q[y] * direction[y]
+        there_and_back(kernel, moved, by_man, by_woman)
         curvature = 0.0
         for y in range(out.size):
             own = (2.0 * market.singles * q[y] + offers[y]) * direction[y]

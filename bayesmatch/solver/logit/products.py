@@ -6,7 +6,9 @@ order of the sums.
 
 import numpy as np
 
-from bayesmatch.native.elementary import compiled
+from bayesmatch.native.elementary import compiled, dot, inlined
+
+Four = tuple[float, float, float, float]
 
 
 @compiled
@@ -14,13 +16,7 @@ def sum_along_rows(table: np.ndarray, vector: np.ndarray, out: np.ndarray) -> No
     """out = table @ vector"""
     rows, columns = table.shape
     for x in range(0, rows - 3, 4):
-        first = second = third = fourth = 0.0
-        for y in range(columns):
-            first += table[x, y] * vector[y]
-            second += table[x + 1, y] * vector[y]
-            third += table[x + 2, y] * vector[y]
-            fourth += table[x + 3, y] * vector[y]
-        out[x], out[x + 1], out[x + 2], out[x + 3] = first, second, third, fourth
+        out[x], out[x + 1], out[x + 2], out[x + 3] = _along_four(table, x, vector)
     for x in range(rows - rows % 4, rows):
         first = 0.0
         for y in range(columns):
@@ -35,11 +31,45 @@ def sum_down_columns(table: np.ndarray, vector: np.ndarray, out: np.ndarray) -> 
     for y in range(columns):
         out[y] = 0.0
     for x in range(0, rows - 3, 4):
-        first, second, third, fourth = vector[x], vector[x + 1], vector[x + 2], vector[x + 3]
-        for y in range(columns):
-            upper = first * table[x, y] + second * table[x + 1, y]
-            out[y] += upper + (third * table[x + 2, y] + fourth * table[x + 3, y])
+        _add_four(table, x, (vector[x], vector[x + 1], vector[x + 2], vector[x + 3]), out)
     for x in range(rows - rows % 4, rows):
         first = vector[x]
         for y in range(columns):
             out[y] += first * table[x, y]
+
+
+@compiled
+def there_and_back(
+    table: np.ndarray, vector: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """out = (weights * (table @ vector)) @ table, reading each row from memory only once."""
+    rows, columns = table.shape
+    for y in range(columns):
+        out[y] = 0.0
+    for x in range(0, rows - 3, 4):
+        sums = _along_four(table, x, vector)
+        a, b, c, d = weights[x], weights[x + 1], weights[x + 2], weights[x + 3]
+        _add_four(table, x, (a * sums[0], b * sums[1], c * sums[2], d * sums[3]), out)
+    for x in range(rows - rows % 4, rows):
+        factor = weights[x] * dot(table[x], vector)
+        for y in range(columns):
+            out[y] += factor * table[x, y]
+
+
+@inlined
+def _along_four(table: np.ndarray, x: int, vector: np.ndarray) -> Four:
+    first = second = third = fourth = 0.0
+    for y in range(table.shape[1]):
+        first += table[x, y] * vector[y]
+        second += table[x + 1, y] * vector[y]
+        third += table[x + 2, y] * vector[y]
+        fourth += table[x + 3, y] * vector[y]
+    return first, second, third, fourth
+
+
+@inlined
+def _add_four(table: np.ndarray, x: int, factors: Four, out: np.ndarray) -> None:
+    first, second, third, fourth = factors
+    for y in range(table.shape[1]):
+        upper = first * table[x, y] + second * table[x + 1, y]
+        out[y] += upper + (third * table[x + 2, y] + fourth * table[x + 3, y])
