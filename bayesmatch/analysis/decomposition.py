@@ -82,7 +82,8 @@ def decompose(
     shared = [part[list(populations.data_vars)] for part in parts]
     dataset = xr.concat(shared, pd.Index(_PARTS, name="part", dtype=object)).transpose(..., "part")
     notes = [note for side in (before, after) for note in side.attrs["notes"].splitlines()]
-    notes += [note for f in fits for note in caveats(f)]
+    with showing(progressbar):
+        notes += [note for f in fits for note in caveats(f)]
     return Measures(dataset, heading, list(dict.fromkeys(notes)))
 
 

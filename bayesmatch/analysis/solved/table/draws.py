@@ -17,7 +17,7 @@ from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.analysis.solved.table.gains import measure_gains
 from bayesmatch.analysis.solved.table.outcomes import OUTCOMES, choose, compute
 from bayesmatch.analysis.solved.table.people import locate, people, with_types
-from bayesmatch.analysis.solved.table.remembered import Remembered, baselines_of, digest
+from bayesmatch.analysis.solved.table.remembered import MAX_BYTES, Remembered, baselines_of, digest
 from bayesmatch.analysis.solved.table.scenario import CHANGES, assumptions, read_change
 from bayesmatch.analysis.solved.table.sorting import sorting_of_types
 from bayesmatch.data.market import Market
@@ -84,10 +84,10 @@ class SolvedTable(SolvedDraws):
 
     def map_equilibria(self, function: Callable[[slice, Equilibria], ResultT]) -> Iterator[ResultT]:
         """`map_inputs` for a function of their solution."""
-        setting = self.frontier, self.heterogeneity, self.market
-        return self.map_inputs(
-            lambda part, inputs: function(part, Equilibria(self.model, inputs, *setting))
-        )
+        return self.map_inputs(lambda part, inputs: function(part, self._equilibria(inputs)))
+
+    def _equilibria(self, inputs: Inputs) -> Equilibria:
+        return Equilibria(self.model, inputs, self.frontier, self.heterogeneity, self.market)
 
     @property
     def data(self) -> Market:
@@ -165,7 +165,7 @@ class SolvedTable(SolvedDraws):
     ) -> xr.Dataset:
         names, reasons = choose(names, self.model, [one.frontier for one in beside or [self]])
         grouping = None if by is None else Grouping(self.market, by)
-        figures = self._figures(names, grouping, with_totals=bool(beside))
+        figures = self._figures(names, grouping, beside)
         dims = {name: OUTCOMES[name].dims for name in names}
         variables = {k: (grouping.dims(v) if grouping else v, figures[k]) for k, v in dims.items()}
         dataset = self.dataset(variables, (grouping or self.market).coords)
@@ -178,34 +178,61 @@ class SolvedTable(SolvedDraws):
         is_baseline = self.change is None and self.market is self.model.market
         return baselines_of(self.model) if is_baseline else Remembered()
 
-    def _figures(self, names: list[str], grouping: Grouping | None, with_totals: bool) -> Figures:
+    def _figures(
+        self, names: list[str], grouping: Grouping | None, beside: Sequence[Self]
+    ) -> Figures:
         """The outcomes. A counterfactual prints totals, so those by type can leave them ready."""
-        if grouping is None and not with_totals:
+        if grouping is None and not beside:
             return self._solve(names, [None])[0]
-        remembered, groups = self._remembered, grouping or Grouping(self.market, ())
-        draws = digest(self.draws)
-        known = remembered.recall((draws, groups.key), names)
+        groups = grouping or Grouping(self.market, ())
+        key = digest(self.draws), groups.key
+        known = self._remembered.recall(key, names)
         if known is not None:
             return known if grouping else self._solve(names, [None])[0]
+        if grouping and (scenario := self._follower(beside, self._size(names, groups))):
+            own, its = self._solve(names, [groups], scenario)
+            scenario._remembered.keep(key, its)
+            self._remembered.keep(key, own)
+            return own
         found = self._solve(names, [groups] if grouping else [None, groups])
-        remembered.keep((draws, groups.key), found[-1])
+        self._remembered.keep(key, found[-1])
         return found[0]
 
-    def _solve(self, names: list[str], groupings: Sequence[Grouping | None]) -> list[Figures]:
-        """The outcomes under each grouping, from one solution of each draw."""
-        found = []
+    def _follower(self, beside: Sequence[Self], size: int) -> Self | None:
+        """This baseline's scenario, if it can be solved from the same inputs and remembered."""
+        if len(beside) != 2 or self is not beside[0] or self.change or size > MAX_BYTES:
+            return None
+        other = beside[1]
+        same = other.draws is self.draws and other.market is self.market
+        borrows = any(one.populations is not None or one.lender is not None for one in beside)
+        return other if same and other.change and not borrows else None
+
+    def _solve(
+        self, names: list[str], groupings: Sequence[Grouping | None], follower: Self | None = None
+    ) -> list[Figures]:
+        """The outcomes under each grouping, from one solution of each draw; then a follower's."""
+        worlds = [self] if follower is None else [self, follower]
         for grouping in groupings:
-            shapes = {name: self._shape(name, grouping) for name in names}
-            check_size(8 * sum(map(math.prod, shapes.values())))
-            found.append({name: np.empty(shape) for name, shape in shapes.items()})
+            check_size(self._size(names, grouping))
+        found = [
+            [{name: np.empty(self._shape(name, one)) for name in names} for one in groupings]
+            for _ in worlds
+        ]
 
-        def fill(part: slice, equilibria: Equilibria) -> None:
-            for figures, grouping in zip(found, groupings, strict=True):
-                for name, values in compute(names, equilibria, grouping).items():
-                    figures[name][part] = values
+        def fill(part: slice, inputs: Inputs) -> None:
+            for world, results in zip(worlds, found, strict=True):
+                own = world.change(inputs) if world is follower and world.change else inputs
+                equilibria = world._equilibria(own)
+                for figures, grouping in zip(results, groupings, strict=True):
+                    for name, values in compute(names, equilibria, grouping).items():
+                        figures[name][part] = values
 
-        list(self.map_equilibria(fill))
-        return found
+        list(self.map_inputs(fill))
+        return [figures for results in found for figures in results]
+
+    def _size(self, names: list[str], grouping: Grouping | None) -> int:
+        """In bytes."""
+        return 8 * sum(math.prod(self._shape(name, grouping)) for name in names)
 
     def _shape(self, name: str, grouping: Grouping | None) -> tuple[int, ...]:
         dims, lengths = OUTCOMES[name].dims, dict(zip(DIMS, self.market.shape, strict=True))
@@ -213,7 +240,7 @@ class SolvedTable(SolvedDraws):
 
     def count_outcomes(self, names: list[str] | None, beside: Sequence[Self]) -> int:
         names, _ = choose(names, self.model, [one.frontier for one in beside])
-        return sum(math.prod(self._shape(name, None)) for name in names)
+        return self._size(names, None) // 8
 
     def check_outcomes(self, names: list[str] | None, by: By, beside: Sequence[Self]) -> None:
         choose(names, self.model, [one.frontier for one in beside])

@@ -136,6 +136,8 @@ def _by_group(names: Sequence[str], equilibria: Equilibria, grouping: Grouping) 
         together = equilibria.sum_over_men(grouping.members["man"].argmax(axis=1))
         if together is not None:
             sums = dict(zip(_SUMMED_TOGETHER, grouping.total(together, _CELL, "man"), strict=True))
+            if "man" not in grouping.coords:  # the wives are the couples, summed over the men
+                sums["couples"] = grouping.total(equilibria.married[1][..., None, :], _CELL, "man")
 
     def total(name: str, of: Callable[[Equilibria], np.ndarray], dims: Sequence[str]) -> np.ndarray:
         if name not in sums:

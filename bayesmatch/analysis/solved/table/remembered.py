@@ -11,7 +11,7 @@ import xarray as xr
 from bayesmatch.analysis.solved.protocol import Figures
 from bayesmatch.models.table.model import Model
 
-_MAX_BYTES = 64e6
+MAX_BYTES = 64e6
 _LOCK = threading.Lock()
 
 
@@ -30,11 +30,11 @@ class Remembered:
 
     def keep(self, key: Hashable, figures: Figures) -> None:
         """Add figures, unless they are large, and forget the oldest to make room."""
-        if sum(values.nbytes for values in figures.values()) > _MAX_BYTES:
+        if sum(values.nbytes for values in figures.values()) > MAX_BYTES:
             return
         with _LOCK:
             self._figures |= {(key, name): values.copy() for name, values in figures.items()}
-            while sum(values.nbytes for values in self._figures.values()) > _MAX_BYTES:
+            while sum(values.nbytes for values in self._figures.values()) > MAX_BYTES:
                 del self._figures[next(iter(self._figures))]
 
 
