@@ -82,6 +82,7 @@ def test_the_wald_statistic_of_one_entry_is_its_squared_z_score():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_wald_test_has_its_size():
     samples = (gaussian_couples(RANK_2, 2000, seed) for seed in range(60))
     tests = [bm.rank_test(model_of(couples, likelihood="gaussian")) for couples in samples]

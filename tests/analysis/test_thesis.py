@@ -97,6 +97,7 @@ def consumption_fit(bins):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_preferences_are_recovered_and_halving_the_bins_barely_moves_them():
     coarse, fine = (consumption_fit(bins).summary().loc[list(PREFERENCES)] for bins in (24, 48))
     assert (np.abs(fine["mean"] - coarse["mean"]) < fine["sd"]).all()

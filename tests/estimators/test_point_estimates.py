@@ -66,6 +66,7 @@ def surveys(count, truth=None, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["moments", "distance"])
+@pytest.mark.long
 def test_standard_errors_match_the_spread_over_simulated_surveys(name):
     results = [ESTIMATORS[name](model) for model in surveys(200)]
     estimates = np.array([result.estimates["surplus_coefficients"] for result in results])
@@ -75,6 +76,7 @@ def test_standard_errors_match_the_spread_over_simulated_surveys(name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_specification_test_rejects_true_models_at_its_nominal_rate():
     rejected = [bm.minimum_distance(model).test.p_value < 0.05 for model in surveys(500)]
     assert 0.03 <= np.mean(rejected) <= 0.08

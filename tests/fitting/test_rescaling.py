@@ -16,6 +16,9 @@ import bayesmatch as bm
 from bayesmatch.data.survey import SamplingUnits
 from bayesmatch.economics.family import MEN, WOMEN
 from bayesmatch.fitting import rescaling
+from bayesmatch.fitting.coordinates import Coordinates
+from bayesmatch.fitting.density import Density
+from bayesmatch.fitting.tuning import tune
 from bayesmatch.models.table.margins import SampledMargins
 from bayesmatch.terms.arrays import ARRAYS
 
@@ -120,11 +123,20 @@ def test_clustered_errors_agree_with_a_cluster_bootstrap_of_the_closed_form():
         assert_allclose(np.linalg.norm(cells, axis=0)[0], wanted, rtol=0.03)
 
 
-def test_coordinates_taken_in_groups_keep_most_of_the_design(monkeypatch):
-    _, _, fit = clustered()
-    monkeypatch.setattr(rescaling, "_MAX_COORDINATES", 3)
-    grouped = fit.model.fit(**QUICK)
-    assert_allclose(grouped.summary()["sd"], fit.summary()["sd"], rtol=0.2)
+def test_coordinates_taken_in_groups_keep_the_designs_covariance_within_each(monkeypatch):
+    model, rng = clustered()[2].model, np.random.default_rng(0)
+    tuned, expand, seen = tune(Density(model)), Coordinates.expand, []
+    monkeypatch.setattr(Coordinates, "expand", lambda *a: seen.append(a[2]) or expand(*a))
+    vectors, found = rng.normal(size=(20_000, tuned.size)), []
+    for most in (tuned.size, 3):
+        monkeypatch.setattr(rescaling, "_MAX_COORDINATES", most)
+        rescaling.rescale(model, model.sampling_error(), tuned, vectors, np.random.default_rng(1))
+        found.append(np.cov(seen[-1].T))
+    whole, grouped = (each / np.sqrt(np.outer(*[np.diag(found[0])] * 2)) for each in found)
+    within = np.kron(np.eye(3), np.ones((3, 3))) > 0
+    assert np.diag(found[0]).min() > 1.3
+    assert_allclose(grouped[within], whole[within], atol=0.05)
+    assert abs(grouped[~within]).max() < 0.05 < abs(whole[~within]).max()
 
 
 def test_the_comparison_leaves_out_whole_clusters():

@@ -114,6 +114,7 @@ def test_plain_arviz_comparison_agrees_with_leaving_out_each_household():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_plain_pm_sample_converges():
     options = {"tune": 300, "chains": 4, "random_seed": 1, "progressbar": False}
     trace = pm.sample(model=model("etu").pymc_model, **options)
