@@ -58,6 +58,7 @@ def test_indices_keep_their_identity_when_their_order_and_signs_change():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_comparison_and_the_wald_test_find_rank_2():
     model = model_of(gaussian_couples(RANK_2, 220))
     table = bm.compare_ranks(model, **QUICK)

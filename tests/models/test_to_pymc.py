@@ -201,7 +201,7 @@ def test_pymcs_workflow_gives_the_posterior_of_fit(name):
         idata = pm.sample(300, tune=400, chains=2, cores=1, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False)
-    groups, fit = groups_of(idata), model.fit(**QUICK)
+    groups, fit = groups_of(idata), model.fit(**QUICK | {"draws": 2500})
     for variable in model.variables:
         found, wanted = groups["posterior"][variable], fit.posterior[variable]
         distance = found.mean(("chain", "draw")) - wanted.mean(("chain", "draw"))

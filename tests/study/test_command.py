@@ -81,6 +81,7 @@ def test_a_scheduler_that_does_not_answer(command, write_study, tmp_path, monkey
 
 @pytest.mark.slow
 @pytest.mark.parametrize("option", ["--jobs", "--scheduler"])
+@pytest.mark.long
 def test_workers_give_the_serial_draws(command, write_study, tmp_path, option):
     broken = '[models.broken]\nsurplus = [[-inf, 0], [0, 0], [0, 0]]\nfrontier = "ETU"\n'
     arguments = ["run", write_study(tmp_path, STUDY + broken), "--out"]
