@@ -39,8 +39,9 @@ def sampling_time(fit):
 
 with Targets() as targets:
     model = model_1970("TU")
+    options = {"tune": 1000, "progressbar": False}  # the warm-up of the preconditioned peer
     fits = {
-        cores: [model.fit(random_seed=seed, cores=cores, progressbar=False) for seed in range(5)]
+        cores: [model.fit(random_seed=seed, cores=cores, **options) for seed in range(5)]
         for cores in (1, 2)
     }
     one, two = (Timing(map(sampling_time, fits[cores])) for cores in (1, 2))
