@@ -1,4 +1,5 @@
 from ._version import __version__ as __version__
+from .analysis.anchor import anchor as anchor
 from .analysis.checks import check as check
 from .analysis.checks import prior_sensitivity as prior_sensitivity
 from .analysis.comparison import compare as compare
@@ -15,6 +16,7 @@ from .analysis.outcomes import outcomes as outcomes
 from .analysis.predictive import posterior_predictive as posterior_predictive
 from .analysis.predictive import prior_predictive as prior_predictive
 from .analysis.predictive import simulate as simulate
+from .analysis.robustness import robustness as robustness
 from .analysis.saliency import saliency as saliency
 from .analysis.sorting import sorting as sorting
 from .data.datasets import dataset as dataset
@@ -50,6 +52,7 @@ from .models.fit_many import fit_many as fit_many
 from .models.loading import load as load
 from .models.table.model import Model as Model
 from .models.wages.model import WageModel as WageModel
+from .notes import Note as Note
 from .reporting import plot as plot
 from .reporting.table import table as table
 from .solver.numeric import solve as solve

@@ -43,6 +43,11 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
+def with_group(idata: Any, name: str, group: xr.Dataset) -> Any:
+    """A new container, with this in the place of one of the groups."""
+    return to_idata(groups_of(idata) | {name: group})
+
+
 class Loo(NamedTuple):
     """ArviZ's LOO: `p` and `se` of the whole sample, and the elpd and Pareto shape of each part."""
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmatch.errors import SpecificationError
+from bayesmatch.notes import Note, printed
 
 SAMPLE_DIMS = ("chain", "draw")
 IS_ESTIMATE = "is_estimate"
@@ -29,10 +30,10 @@ class Summary(pd.DataFrame):
 
     _metadata = ["heading", "notes"]  # noqa: RUF012 (pandas expects a list)
     heading: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, heading: Iterable[str], notes: Iterable[str] = ()) -> Self:
+    def of(cls, frame: pd.DataFrame, heading: Iterable[str], notes: Iterable[Note] = ()) -> Self:
         """The frame, with paragraphs to print above and below it."""
         table = cls(frame)
         table.heading, table.notes = list(heading), list(notes)
@@ -40,9 +41,7 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         body = self.to_string(float_format=number, formatters=FORMATS, max_rows=200)
-        above, below = (
-            [textwrap.fill(text, 96) for text in part] for part in (self.heading, self.notes)
-        )
+        above, below = [textwrap.fill(text, 96) for text in self.heading], printed(self.notes)
         return "\n\n".join(part for part in ("\n".join(above), body, "\n".join(below)) if part)
 
     def _repr_html_(self) -> None:
@@ -94,6 +93,13 @@ def in_blocks(draws: np.ndarray) -> list[np.ndarray]:
     return [draws[..., start : start + width] for start in range(0, draws.shape[-1] or 1, width)]
 
 
+def with_plain_notes(results: xr.Dataset) -> xr.Dataset:
+    """Results whose attribute ``notes``, if they have one, is text that any file can hold."""
+    if "notes" not in results.attrs:
+        return results
+    return results.assign_attrs(notes="\n".join(results.attrs["notes"]))
+
+
 def marking_estimate(draws: xr.Dataset) -> xr.Dataset:
     """One chain of draws, with the mark that its first is the estimate itself."""
     return draws.assign_coords({IS_ESTIMATE: ("draw", np.arange(draws.sizes["draw"]) == 0)})
@@ -122,6 +128,5 @@ def describe(dataset: xr.Dataset, prob: float) -> pd.DataFrame:
                 centre = block[0] if has_estimate else block.mean(axis=0)
                 quantiles = np.quantile(block, list(ends.values()), axis=0)
                 parts.append(np.vstack([centre, block.std(axis=0, ddof=1), quantiles]))
-    return pd.DataFrame(np.hstack(parts).T, rows, ["mean", "sd", *ends]).drop(
-        mirrored_rows(dataset)
-    )
+    figures = np.hstack(parts).T if parts else np.empty((0, 2 + len(ends)))
+    return pd.DataFrame(figures, rows, ["mean", "sd", *ends]).drop(mirrored_rows(dataset))

@@ -1,6 +1,6 @@
 """Several models' results as one: their weights, their mixed draws, and where they disagree."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import TypeAlias
@@ -10,19 +10,28 @@ import pandas as pd
 import xarray as xr
 
 from bayesmatch.analysis.arguments import check_known
-from bayesmatch.analysis.comparison import rank
-from bayesmatch.analysis.solved.kinds import model_of
+from bayesmatch.analysis.comparison import is_beaten, rank, unreliable_ranks
 from bayesmatch.analysis.solved.protocol import SolvedDraws
-from bayesmatch.analysis.solved.sources import Source
-from bayesmatch.economics.logit import Logit
+from bayesmatch.analysis.solved.sources import Anchored, Source
+from bayesmatch.analysis.solved.table.draws import SolvedTable
+from bayesmatch.analysis.structure import obstacle_to_a_lead, structure_of, tastes_of
 from bayesmatch.errors import BayesmatchError, SpecificationError
 from bayesmatch.models.fit import Fit
-from bayesmatch.models.table.model import Model
+from bayesmatch.notes import Note, with_code
 from bayesmatch.summaries import IS_ESTIMATE, ROUNDING, SAMPLE_DIMS, Summary, interval, number
 
 Weights: TypeAlias = Mapping[str, float] | Sequence[float] | pd.Series | np.ndarray
 """A number for each model, by name or in their order."""
 AVERAGE = "weighted average"
+IN_TASTE_UNITS = (
+    *("surplus", "welfare", "endogamy", "local_endogamy", "surplus_gap"),
+    *(
+        f"{name}_{side}"
+        for name in ("utility", "systematic_utility", "affinity", "transfer_to")
+        for side in ("men", "women")
+    ),
+)
+"""The outcomes and measures whose unit is the scale of the unobserved tastes."""
 _MAX_NAMED = 6
 
 
@@ -52,34 +61,55 @@ def read_weights(given: Weights, names: Sequence[str]) -> dict[str, float]:
     return {name: float(value / sum(values)) for name, value in zip(names, values, strict=True)}
 
 
-def weigh(fits: Mapping[str, Source], given: Weights | None) -> tuple[dict[str, float], list[str]]:
-    """The weights that were given, or else the stacking weights, and doubts about the average."""
-    names, doubts = list(fits), []
-    if len(set(map(_tastes, fits.values()))) > 1:
-        doubts.append(
-            "The models' tastes differ, and each measures utility and surplus in units of its own "
-            "taste scales. Counts and rates have the same units in all."
-        )
+def weigh(fits: Mapping[str, Source], given: Weights | None) -> tuple[dict[str, float], list[Note]]:
+    """The weights that were given, or else the default ones, and what to read the average with.
+
+    The default is the stacking weights, unless the data cannot choose between the models' frontiers
+    and tastes.
+    """
+    names = list(fits)
     if given is not None or len(names) == 1:
-        return read_weights([1] if given is None else given, names), doubts
+        return read_weights([1] if given is None else given, names), []
     posteriors = {name: fit for name, fit in fits.items() if isinstance(fit, Fit)}
     if len(posteriors) < len(fits):
+        if len({structure_of(source) for source in fits.values()}) > 1 and any(
+            isinstance(source, Anchored) for source in fits.values()
+        ):
+            return _equally(names, "an anchored table fits its data under any assumption")
         raise SpecificationError(
             "Only fits have stacking weights, and a market or a point estimate is among these. "
             f"Give weights, as in weights={dict.fromkeys(names, 1)}."
         )
     try:
-        table, _ = rank(posteriors)
+        table = rank(posteriors)
     except SpecificationError as error:
         raise SpecificationError(
             f"There are no stacking weights. {error} Or give weights, one for each model."
         ) from error
-    return {name: float(table["weight"][name]) for name in names}, [*doubts, *table.notes]
+    best, notes = table.index[0], unreliable_ranks(table) + with_code(table.notes, "approximation")
+    rivals = [name for name in table.index if structure_of(fits[name]) != structure_of(fits[best])]
+    for rival in rivals:
+        if obstacle := obstacle_to_a_lead(posteriors, best, rival):
+            return _equally(names, obstacle)
+    if close := [name for name in rivals if not is_beaten(table)[name]]:
+        return _equally(names, f"{best} and {close[0]} predict about equally well")
+    return {name: float(table["weight"][name]) for name in names}, notes
 
 
-def _tastes(source: Source) -> str:
-    model = model_of(source)
-    return repr(model.heterogeneity if isinstance(model, Model) else Logit())
+def _equally(names: list[str], reason: str) -> tuple[dict[str, float], list[Note]]:
+    finding = (
+        "The models have equal weights. They differ in their frontier or tastes, and prediction "
+        f"cannot choose between those, since {reason}."
+    )
+    return dict.fromkeys(names, 1 / len(names)), [
+        Note(finding, "equal_weights", "To choose others, give weights.")
+    ]
+
+
+def units_differ(models: Iterable[SolvedDraws]) -> bool:
+    """Whether the models measure utility in units of different tastes."""
+    tables = [solved.model for solved in models if isinstance(solved, SolvedTable)]
+    return len({tastes_of(model) for model in tables}) > 1
 
 
 def check_same_types(models: Mapping[str, SolvedDraws]) -> None:
@@ -97,7 +127,9 @@ def check_same_types(models: Mapping[str, SolvedDraws]) -> None:
             )
 
 
-def mix(parts: Sequence[xr.Dataset], weights: Sequence[float]) -> xr.Dataset:
+def mix(
+    parts: Sequence[xr.Dataset], weights: Sequence[float], without: Collection[str] = ()
+) -> xr.Dataset:
     """The variables that all parts have, with each part's share of the draws set by its weight.
 
     The chains and draws are those of the smallest part that has any weight, so no draw repeats.
@@ -120,7 +152,7 @@ def mix(parts: Sequence[xr.Dataset], weights: Sequence[float]) -> xr.Dataset:
         return like.copy(data=values.reshape(like.shape))
 
     shared = [str(name) for name in parts[0] if all(name in part for part in parts)]
-    attrs = {}
+    shared, attrs = [name for name in shared if name not in without], {}
     for key in parts[0].attrs:
         lines = (line for part in parts for line in part.attrs[key].splitlines())
         attrs[key] = "\n".join(dict.fromkeys(lines))
@@ -128,26 +160,37 @@ def mix(parts: Sequence[xr.Dataset], weights: Sequence[float]) -> xr.Dataset:
     return mixture.drop_vars(IS_ESTIMATE, errors="ignore")  # no draw of a mixture is its estimate
 
 
-def merge_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
+def merge_notes(notes: Mapping[str, Sequence[Note]]) -> list[Note]:
     """The models' notes, each once, and with its models' names unless it is about them all."""
     merged = []
     for note in dict.fromkeys(note for own in notes.values() for note in own):
         names = [str(name) for name, own in notes.items() if note in own]
-        merged.append(note if len(names) == len(notes) else f"Under {' and '.join(names)}: {note}")
+        is_of_all = len(names) == len(notes)
+        merged.append(note if is_of_all else note.prefixed(f"Under {' and '.join(names)}: "))
     return merged
 
 
-def note_omissions(parts: Mapping[str, xr.Dataset]) -> list[str]:
-    """A note of the variables that `mix` leaves out, if there are any."""
+def note_omissions(parts: Mapping[str, xr.Dataset], without: Collection[str] = ()) -> list[Note]:
+    """Notes of the variables that `mix` leaves out, if there are any."""
     holders: dict[str, list[str]] = {}
-    for variable in dict.fromkeys(variable for part in parts.values() for variable in part):
+    in_units, notes = [], []
+    for variable in map(str, dict.fromkeys(name for part in parts.values() for name in part)):
         names = [str(name) for name, part in parts.items() if variable in part]
         if len(names) < len(parts):
-            holders.setdefault(" and ".join(names), []).append(str(variable))
-    if not holders:
-        return []
-    listed = "; ".join(f"{', '.join(found)} (only {names})" for names, found in holders.items())
-    return [f"The average leaves out what some models do not identify: {listed}."]
+            holders.setdefault(" and ".join(names), []).append(variable)
+        elif variable in without:
+            in_units.append(variable)
+    if holders:
+        listed = "; ".join(f"{', '.join(found)} (only {names})" for names, found in holders.items())
+        finding = f"The average leaves out what some models do not identify: {listed}."
+        notes.append(Note(finding, "omitted"))
+    if in_units:
+        finding = (
+            "The models' tastes differ, and each measures utility in units of its own taste "
+            f"scales, so the average leaves out {', '.join(in_units)}."
+        )
+        notes.append(Note(finding, "omitted", "Each of the result's models has its own.", in_units))
+    return notes
 
 
 def overlapping(tables: Sequence[pd.DataFrame], prob: float) -> pd.Series:
@@ -160,7 +203,7 @@ def overlapping(tables: Sequence[pd.DataFrame], prob: float) -> pd.Series:
     return ~(gap > noise)
 
 
-def note_disagreement(tables: Mapping[str, pd.DataFrame], prob: float) -> list[str]:
+def note_disagreement(tables: Mapping[str, pd.DataFrame], prob: float) -> list[Note]:
     """A note of the rows in which the models' intervals do not overlap, if there are any."""
     meet = overlapping(list(tables.values()), prob)
     apart = sorted(meet.index[~meet], key=lambda row: not row.startswith("couples"))
@@ -172,14 +215,15 @@ def note_disagreement(tables: Mapping[str, pd.DataFrame], prob: float) -> list[s
         for name, table in tables.items()
         if first in table.index
     )
-    note = (
+    finding = (
         f"The models' {prob:.0%} intervals do not overlap, so the choice of model is a larger "
-        f"uncertainty than any one interval shows. The change in {first} is {ranges}."
+        "uncertainty than any one interval shows."
     )
+    details = f"The change in {first} is {ranges}."
     if others:
         more = f" and {len(others) - _MAX_NAMED} more" if len(others) > _MAX_NAMED else ""
-        note += f" They also disagree on {', '.join(others[:_MAX_NAMED])}{more}."
-    return [note]
+        details += f" They also disagree on {', '.join(others[:_MAX_NAMED])}{more}."
+    return [Note(finding, "models_disagree", details, apart)]
 
 
 def _ranges(table: pd.DataFrame, prob: float) -> pd.Series:
@@ -206,4 +250,5 @@ class SideBySide(Summary):
 
     def __repr__(self) -> str:
         below = Summary.of(self.intervals, ["The interval of each change, by model:"], self.notes)
-        return f"{Summary.of(self, self.heading)!r}\n\n{below!r}"
+        above = "\n".join(self.heading) if self.empty else repr(Summary.of(self, self.heading))
+        return f"{above}\n\n{below!r}"

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesmatch.analysis.simulated.kinds import simulator_of
 from bayesmatch.analysis.simulated.verdict import Check
-from bayesmatch.compat import groups_of, power_scaling, to_idata
+from bayesmatch.compat import power_scaling, to_idata
 from bayesmatch.fitting.arguments import Names, Seed, check_known, generator_of, read_names
 from bayesmatch.models.fit import Fit, select_draws
 from bayesmatch.native.threads import one_blas_thread
@@ -37,7 +37,7 @@ def prior_sensitivity(fit: Fit, var_names: Names | None = None) -> Summary:
     This is ArviZ's power scaling. Values above 0.05 count as sensitive. `var_names` are posterior
     variables, by default those that `Fit.summary` lists.
     """
-    posterior, groups = select_draws(fit, None), groups_of(fit.idata)
+    posterior, groups = select_draws(fit, None), fit.groups
     names = read_names(var_names) or fit.model.listed
     check_known(names, fit.model.variables, "The model estimates no variable")
     if not fit.model.has_unknowns:

@@ -12,10 +12,12 @@ from bayesmatch import compat
 from bayesmatch.analysis.arguments import Workers
 from bayesmatch.analysis.comparison_design import design_correction
 from bayesmatch.analysis.stacking import stacking_weights
+from bayesmatch.analysis.structure import obstacle_to_a_lead, structure_notes
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.fit import Fit
 from bayesmatch.models.fit_many import fit_many
+from bayesmatch.notes import Note, with_code
 from bayesmatch.progress import showing
 from bayesmatch.summaries import Summary
 
@@ -23,8 +25,19 @@ Key = TypeVar("Key")
 _LOO: WeakKeyDictionary[Fit, compat.Loo] = WeakKeyDictionary()
 
 
-def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> Summary:
+class Comparison(Summary):
+    """The result of `compare`. `clear_lead` says whether the data single out the first model."""
+
+    _metadata = [*Summary._metadata, "clear_lead"]  # noqa: RUF012 (pandas expects a list)
+    clear_lead: bool
+
+
+def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> Comparison:
     """Rank fits of one sample by leave-one-out cross-validation, under its survey design.
+
+    Better prediction is not always evidence for a frontier or for tastes, since those can stand in
+    for terms that a surplus lacks. Between models that differ in them, no lead is called clear if
+    the leader misfits, or if the data do not determine the difference.
 
     With `progressbar`, a comparison that takes more than a moment shows the time left.
 
@@ -34,7 +47,8 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> Summary:
         ``elpd`` is the expected log predictive density of a new sample, ``se`` its standard error
         and ``p`` the effective number of parameters. ``elpd_diff`` is the model's elpd less the
         best one's, and ``dse`` its standard error. ``weight`` is the stacking weight, and
-        ``pareto_k`` the largest shape, which should be below 0.7. Nothing is rounded.
+        ``pareto_k`` the largest shape, which should be below 0.7. Nothing is rounded. Its
+        ``clear_lead`` is the verdict, and its ``notes`` give the reasons.
     """
     if (
         not isinstance(fits, Mapping)
@@ -45,9 +59,9 @@ def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> Summary:
             'compare takes two or more fits by name, as in {"tu": tu, "etu": etu}.'
         )
     with showing(progressbar):
-        table, doubts = rank(fits)
-    for doubt in doubts:
-        warn(doubt)
+        table = rank(fits)
+    for note in unreliable_ranks(table):
+        warn(note)
     return table
 
 
@@ -68,17 +82,17 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
 def _loo(fit: Fit) -> compat.Loo:
     """`compat.loo`, once for each fit, since every average of counterfactuals asks for it."""
     if not fit.model.has_unknowns:  # so leaving out a batch changes no prediction
-        elpd = compat.groups_of(fit.idata)["log_likelihood"]["households"][0, 0].to_numpy()
+        elpd = fit.groups["log_likelihood"]["households"][0, 0].to_numpy()
         return compat.Loo(0.0, elpd, np.zeros(elpd.size), float(np.sqrt(elpd.size * elpd.var())))
     if fit not in _LOO:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*shape parameter of Pareto")  # `rank` names the fit
-            _LOO[fit] = compat.loo(fit.idata)
+            _LOO[fit] = compat.loo(compat.to_idata(fit.groups))
     return _LOO[fit]
 
 
-def rank(fits: Mapping[str, Fit]) -> tuple[Summary, list[str]]:
-    """The table of `compare`, and those of its notes that call for a warning."""
+def rank(fits: Mapping[str, Fit]) -> Comparison:
+    """`compare` without its warnings."""
     _check_comparable(fits)
     parameters, elpd, pareto, se = map(np.array, zip(*map(_loo, fits.values()), strict=True))
     design, batches = design_correction(list(fits.values())), elpd.shape[1]
@@ -97,22 +111,46 @@ def rank(fits: Mapping[str, Fit]) -> tuple[Summary, list[str]]:
     }
     table = pd.DataFrame(columns, list(fits)).sort_values("elpd", ascending=False, kind="stable")
     table.insert(0, "rank", range(len(table)))
-    doubts = [
-        f"The fit of {name} did not converge, so its place is not reliable."
+    notes = [
+        Note(f"The fit of {name} did not converge, so its place is not reliable.", "not_converged")
         for name, fit in fits.items()
         if not fit.diagnostics.converged
     ]
-    doubts += [
-        f"For {name}, {np.sum(shapes > 0.7)} of {shapes.size} Pareto shapes are above 0.7, so its "
-        "elpd may be too high. The model has many parameters for this sample, or for its clusters."
+    notes += [
+        Note(
+            f"For {name}, {np.sum(shapes > 0.7)} of {shapes.size} Pareto shapes are above 0.7, so "
+            "its elpd may be too high.",
+            "unreliable_elpd",
+            "The model has many parameters for this sample, or for its clusters.",
+        )
         for name, shapes in zip(fits, pareto, strict=True)
         if shapes.max() > 0.7
     ]
     best, second = table.index[:2]
     lead, error = -table["elpd_diff"].iloc[1], table["dse"].iloc[1]
-    clear = "a clear lead" if lead > max(2 * error, 4) else "too little to separate them"
-    heading = f"{best} predicts best: {lead:.1f} ± {error:.1f} log points above {second}, {clear}."
-    return Summary.of(table, [heading, *design.heading], doubts + design.notes), doubts
+    is_wide = bool(is_beaten(table).iloc[1])
+    obstacle = obstacle_to_a_lead(fits, best, second)
+    verdict = "a clear lead" if is_wide else "too little to separate them"
+    if is_wide and obstacle:
+        verdict = f"but that is no evidence for its frontier or tastes, since {obstacle}"
+    heading = (
+        f"{best} predicts best: {lead:.1f} ± {error:.1f} log points above {second}, {verdict}."
+    )
+    result = Comparison.of(
+        table, [heading, *design.heading], notes + design.notes + structure_notes(fits)
+    )
+    result.clear_lead = is_wide and not obstacle
+    return result
+
+
+def is_beaten(table: pd.DataFrame) -> pd.Series:
+    """Whether each model of a comparison predicts worse than the best, beyond chance."""
+    return -table["elpd_diff"] > np.maximum(2 * table["dse"], 4)
+
+
+def unreliable_ranks(table: Comparison) -> list[Note]:
+    """The notes that put the figures themselves in doubt."""
+    return with_code(table.notes, "not_converged", "unreliable_elpd")
 
 
 def fit_all(

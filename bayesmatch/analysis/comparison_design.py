@@ -16,6 +16,7 @@ from bayesmatch.models.fit import Fit, in_chunks, select_draws
 from bayesmatch.models.table.likelihood import Sample
 from bayesmatch.models.table.model import Model
 from bayesmatch.native.cores import on_cores
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import Draws
 
 _DRAWS = 200
@@ -36,7 +37,7 @@ class Correction:
     penalties: np.ndarray
     covariances: tuple[np.ndarray, np.ndarray] | None = None
     heading: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def widening(self, contrasts: np.ndarray) -> np.ndarray:
         """The root of the design effect of each row's sum of the fits' elpds."""
@@ -64,10 +65,11 @@ def design_correction(fits: Sequence[Fit]) -> Correction:
     if None not in penalties and all(np.allclose(s.own_rates, sample.own_rates) for s in samples):
         heading = "The errors and the numbers of parameters allow for the survey's design."
         return Correction(np.array(penalties, float), (design, assumed), [heading])
-    note = (
+    note = Note(
         "Not every fit was made under this design, as when one was saved by an earlier version, so "
-        "no fit's elpd or p allows for it. That can favour the larger model. Read the data and fit "
-        "each model again to correct them."
+        "no fit's elpd or p allows for it.",
+        "approximation",
+        "That can favour the larger model. Read the data and fit each model again to correct them.",
     )
     heading = "The errors allow for the survey's design."
     return Correction(none, (design, assumed), [heading], [note])

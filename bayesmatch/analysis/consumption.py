@@ -15,6 +15,7 @@ from bayesmatch.analysis.solved.table.draws import SolvedTable
 from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.economics import consumption as theory
 from bayesmatch.errors import NotIdentifiedError, SpecificationError
+from bayesmatch.notes import Note
 from bayesmatch.terms.grid import DIMS
 
 _NAMES = ("public_consumption", "private_consumption_men", "private_consumption_women")
@@ -107,16 +108,17 @@ def _collect(draws: SolvedDraws, bys: list[By | None], income: BothSides) -> lis
     parts, counts = zip(*solved.map_equilibria(at), strict=True)
     cornered = np.sum(counts, axis=0)
     share = cornered[0] / cornered[1]
-    note = (
-        f"Some consumption is negative in {share:.0%} of couples. The model allows that, since it "
-        "ignores corner solutions, so do not rely on it for them."
+    note = Note(
+        f"Some consumption is negative in {share:.0%} of couples.",
+        "approximation",
+        "The model allows that, since it ignores corner solutions, so do not rely on it for them.",
     )
     datasets = []
     for grouping, own in zip(groupings, zip(*parts, strict=True), strict=True):
         dims = grouping.dims(DIMS) if grouping else DIMS
         arrays = {name: (dims, values) for name, values in concatenate(own).items()}
         dataset = solved.dataset(arrays, (grouping or solved.market).coords)
-        datasets.append(dataset.assign_attrs(notes=note if share >= _CORNERS else ""))
+        datasets.append(dataset.assign_attrs(notes=[note] if share >= _CORNERS else []))
     return datasets
 
 

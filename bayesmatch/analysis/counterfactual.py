@@ -15,12 +15,14 @@ from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.solved.protocol import SolvedDraws
 from bayesmatch.analysis.solved.scenario import ByEntry, Populations, Scenario
 from bayesmatch.analysis.solved.sources import Source, caveats, draws_of
+from bayesmatch.analysis.structure import assumes_response
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
 from bayesmatch.fitting.arguments import read_names
+from bayesmatch.notes import Note, with_code
 from bayesmatch.progress import showing
-from bayesmatch.summaries import ROUNDING, Summary, describe
+from bayesmatch.summaries import ROUNDING, Summary, describe, with_plain_notes
 
 _MAX_UNASKED = 16_000_000  # numbers by type in each world, beyond which they wait to be read
 Compute = Callable[[SolvedDraws, By | None], xr.Dataset]
@@ -37,7 +39,7 @@ class Counterfactual:
         large and not grouped, they are computed when first read, and printing does not need them.
     description : str
         What was changed.
-    notes : list of str
+    notes : list of Note
         What to read the results with.
     models, weights : dict
         For several fits, each one's own Counterfactual and its share of the draws, by name.
@@ -53,7 +55,7 @@ class Counterfactual:
         compute: Compute,
         by: By | None,
         description: str,
-        notes: Sequence[str],
+        notes: Sequence[Note],
         progressbar: bool = True,
         deferred: bool = False,
     ) -> None:
@@ -66,6 +68,9 @@ class Counterfactual:
     def _results(self) -> tuple[xr.Dataset, xr.Dataset]:
         with showing(self.progressbar):
             before, after = (self._compute(solved, self._by) for solved in self.worlds)
+        found = (note for part in (before, after) for note in part.attrs.get("notes", ()))
+        self.notes = list(dict.fromkeys([*self.notes, *found]))
+        before, after = with_plain_notes(before), with_plain_notes(after)
         # A scenario may change which measures are defined, as when it ends transfers.
         lost, gained = before.keys() - after.keys(), after.keys() - before.keys()
         return before.drop_vars(lost), after.drop_vars(gained)
@@ -116,8 +121,7 @@ class Counterfactual:
         groups that this result already has. `var_names` chooses among the outcomes.
         """
         shown, names = self._to_summarise(by, var_names)
-        notes = (f"Note: {note}" for note in self.notes)
-        return Summary.of(shown._table(prob, names), self._heading(prob), notes)
+        return Summary.of(shown._table(prob, names), self._heading(prob), self.notes)
 
     def _to_summarise(
         self, by: By | None, var_names: Names | None
@@ -127,10 +131,15 @@ class Counterfactual:
         names = read_names(var_names)
         if names is None:
             return shown, None
-        if by is None and not {*names} <= {*names_in(shown)}:  # a measure by level has no total
+        if by is None and not {*names} <= {*shown._listable}:  # a measure by level has no total
             shown = self
-        check_known(names, names_in(shown), "The result has no outcome")
+        check_known(names, shown._listable, "The result has no outcome")
         return shown, names
+
+    @property
+    def _listable(self) -> list[str]:
+        """The outcomes that a summary can be asked for."""
+        return names_in(self)
 
     def _table(self, prob: float, names: list[str] | None = None) -> pd.DataFrame:
         parts = [self.baseline, self.scenario, self.change]
@@ -151,25 +160,30 @@ class Counterfactual:
 
 
 class Averaged(Counterfactual):
-    """Several models' counterfactuals, whose draws it mixes. It has what they all identify."""
+    """Several models' counterfactuals, whose draws it mixes.
+
+    It has what they all identify, and measure in the same units.
+    """
 
     def __init__(
-        self, models: dict[str, Counterfactual], weights: dict[str, float], doubts: Sequence[str]
+        self, models: dict[str, Counterfactual], weights: dict[str, float], doubts: Sequence[Note]
     ) -> None:
         self.models, self.weights, self._doubts = models, weights, list(doubts)
         first = next(iter(models.values()))
         self.description, self._by = first.description, first._by
         self._deferred = any(own._deferred for own in models.values())
         self.progressbar = first.progressbar
+        units_differ = averaging.units_differ(own.worlds[0] for own in models.values())
+        self.incomparable = averaging.IN_TASTE_UNITS if units_differ else ()
         self._at_hand = (self._totals if self._deferred else self)._results
-        if not self._at_hand[0]:
+        if not set.intersection(*({*names_in(own)} for own in models.values())):
             raise SpecificationError("No outcome is common to these models. Take one at a time.")
 
     @cached_property
     def _results(self) -> tuple[xr.Dataset, xr.Dataset]:
         shares, models = list(self.weights.values()), self.models.values()
-        baseline = averaging.mix([own.baseline for own in models], shares)
-        return baseline, averaging.mix([own.scenario for own in models], shares)
+        baseline = averaging.mix([own.baseline for own in models], shares, self.incomparable)
+        return baseline, averaging.mix([own.scenario for own in models], shares, self.incomparable)
 
     @property
     def worlds(self) -> NoReturn:  # type: ignore[override]
@@ -198,9 +212,18 @@ class Averaged(Counterfactual):
         return self.map(lambda own: own._totals)
 
     @cached_property
-    def notes(self) -> list[str]:  # type: ignore[override]
+    def notes(self) -> list[Note]:  # type: ignore[override]
         """Those of the default summary."""
-        return [note.removeprefix("Note: ") for note in self.summary().notes]
+        return list(self.summary().notes)
+
+    @property
+    def _listable(self) -> list[str]:
+        first = next(iter(self.models.values()))
+        return [*names_in(self), *(name for name in names_in(first) if name in self.incomparable)]
+
+    def comparable_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """One model's summary, without the rows that are in units of its own."""
+        return table.loc[[row.partition("[")[0] not in self.incomparable for row in table.index]]
 
     def summary(
         self, by: By | None = None, *, var_names: Names | None = None, prob: float = 0.9
@@ -209,17 +232,18 @@ class Averaged(Counterfactual):
         shown, names = self._to_summarise(by, var_names)
         assert isinstance(shown, Averaged)
         tables = {name: own._table(prob, names) for name, own in shown.models.items()}
+        comparable = {name: shown.comparable_rows(table) for name, table in tables.items()}
+        baselines = {name: own.baseline for name, own in shown.models.items()}
         notes = [
-            *averaging.note_disagreement(tables, prob),
-            *averaging.note_omissions({name: own.baseline for name, own in shown.models.items()}),
+            *averaging.note_disagreement(comparable, prob),
+            *averaging.note_omissions(baselines, self.incomparable),
             *self._doubts,
-            *averaging.merge_notes({name: own.notes for name, own in shown.models.items()}),
+            *averaging.merge_notes(one_response({k: own.notes for k, own in shown.models.items()})),
         ]
         shares = ", ".join(f"{name} {weight:.3g}" for name, weight in self.weights.items())
         heading = [*self._heading(prob), f"The average of the models, with the weights {shares}."]
-        average = Summary.of(
-            shown._table(prob, names), heading, (f"Note: {note}" for note in notes)
-        )
+        averaged = names and [name for name in names if name not in self.incomparable]
+        average = Summary.of(shown._table(prob, averaged), heading, notes)
         return SideBySide.beside(average, tables, prob)
 
 
@@ -249,9 +273,12 @@ def counterfactual(
     Each change is a number, an array, or an expression in the attributes. Changes combine:
     replacements apply first, then factors, then shifts.
 
+    One table does not show how marriages respond to a change. Where the data leave that open, a
+    note gives the range under other assumptions, and `robustness` lists them.
+
     Parameters
     ----------
-    fit : Fit, point estimate or Market; or several by name
+    fit : Fit, point estimate, Market or anchored table; or several by name
         As in `outcomes`. With several, the result's draws mix theirs, and it prints the models side
         by side.
     scale_men, scale_women
@@ -281,7 +308,8 @@ def counterfactual(
     var_names, by, draws, random_seed
         As in `outcomes`.
     weights : dict or list, optional
-        Each fit's share of the mixture. By default, the stacking weights of `compare`.
+        Each fit's share of the mixture. By default, the stacking weights of `compare`. Fits that
+        differ in frontier or tastes have equal weights, unless one of them has a clear lead.
     progressbar : bool
         Show a bar, with the time left, if this takes more than a moment. The result keeps to
         this choice when it solves again.
@@ -343,9 +371,22 @@ def _of_one_fit(
     description, assumptions = worlds[1].explain(scenario)
     compute = partial(_outcomes, names, worlds)
     with showing(progressbar):
-        notes = caveats(fit) + assumptions
+        response = worlds[0].note_response(scenario, worlds[1]) if assumes_response(fit) else []
+        notes = response + caveats(fit) + assumptions
     deferred = by is None and worlds[1].count_outcomes(names, worlds) > _MAX_UNASKED
     return Counterfactual(worlds, compute, by, description, notes, progressbar, deferred)
+
+
+def one_response(notes: Mapping[str, list[Note]]) -> dict[str, list[Note]]:
+    """Each model's notes, with one range for all whose response is assumed.
+
+    The ranges are those of one table, and differ only by the noise of each fit.
+    """
+    ranges = [note for own in notes.values() for note in with_code(own, "assumed_response")]
+    return {
+        name: [ranges[0] if note.code == "assumed_response" else note for note in own]
+        for name, own in notes.items()
+    }
 
 
 def names_in(result: Counterfactual) -> list[str]:

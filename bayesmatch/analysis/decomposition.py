@@ -19,7 +19,7 @@ from bayesmatch.analysis.solved.sources import Source, caveats, draws_of
 from bayesmatch.analysis.solved.table.people import Exchange
 from bayesmatch.analysis.sorting import measure_sorting
 from bayesmatch.errors import SpecificationError
-from bayesmatch.fitting.arguments import generator_of, read_names
+from bayesmatch.fitting.arguments import UnknownNameError, generator_of, read_names
 from bayesmatch.progress import showing
 from bayesmatch.summaries import starts_at_estimate
 
@@ -93,7 +93,7 @@ def decompose(
                 [part.sel(market=second, drop=True) for part in (swapped, own)],
             ]
             heading = f"The change from market {first} to {second}."
-        notes = [note for row in cells for part in row for note in part.attrs["notes"].splitlines()]
+        notes = [note for row in cells for part in row for note in part.attrs["notes"]]
         notes += [note for source in sources for note in caveats(source)]
     notes += [note for one in solved for note in one.notes_on_moving_people()]
     return Measures(_split(*cells[0], *cells[1]), heading, list(dict.fromkeys(notes)))
@@ -139,8 +139,7 @@ class _Figures:
                 "Measures of sorting and inequality describe whole markets. Leave out by, or add "
                 f"an outcome such as {_SHARE} to var_names."
             )
-        notes = "\n".join(filter(None, (part.attrs["notes"] for part in measures)))
-        merged.attrs = {"notes": notes}
+        merged.attrs = {"notes": [note for part in measures for note in part.attrs["notes"]]}
         return merged
 
     def _wants_all(self, solved: SolvedDraws) -> bool:
@@ -162,9 +161,7 @@ class _Figures:
         needed = names and list(dict.fromkeys("couples" if k == _SHARE else k for k in names))
         try:
             found = solved.outcomes(needed, self.by)
-        except SpecificationError as error:
-            if "no outcome" not in str(error):
-                raise
+        except UnknownNameError as error:
             raise SpecificationError(
                 f"{error} A measure of sorting needs attribute=, and one of inequality income=, "
                 "and must be among those that bm.sorting or bm.inequality gives."

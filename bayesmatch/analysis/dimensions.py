@@ -15,6 +15,7 @@ from bayesmatch.errors import ConvergenceError, SpecificationError
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.affinity.model import AffinityModel
 from bayesmatch.models.fit import Fit
+from bayesmatch.notes import Note
 from bayesmatch.summaries import Summary
 
 _LEVEL = 0.05
@@ -69,10 +70,13 @@ def compare_ranks(
     chosen = (-table["elpd_diff"] <= np.maximum(2 * table["dse"], 4)).idxmax()
     notes = list(compared.notes)
     if table["elpd"].max() <= max(2 * table["se"][table["elpd"].idxmax()], 4):
-        notes.append("No rank clearly beats random matching, so couples may not sort at all.")
+        finding = "No rank clearly beats random matching, so couples may not sort at all."
+        notes.append(Note(finding, "small_sample"))
     sample = fits[chosen].model
     if chosen == max(fits) < min(map(len, sample.labels("affinity"))):
-        notes.append("The highest rank tried was chosen. Try higher ones too.")
+        notes.append(
+            Note("The highest rank tried was chosen.", "assumption", "Try higher ones too.")
+        )
     heading = f"Rank {chosen} is the lowest that predicts about as well as the best."
     return Summary.of(table.assign(chosen=table.index == chosen), [heading], notes)
 

@@ -15,6 +15,7 @@ from bayesmatch.analysis.solved.protocol import BY_TYPE, Figures, Matching, Solv
 from bayesmatch.analysis.solved.sources import Source
 from bayesmatch.errors import NotIdentifiedError, SpecificationError
 from bayesmatch.models.affinity.likelihood import check_pairs
+from bayesmatch.notes import Note
 from bayesmatch.summaries import SAMPLE_DIMS, starts_at_estimate
 
 
@@ -73,10 +74,10 @@ def measure_inequality(solved: SolvedDraws, income: BothSides | None) -> xr.Data
     found = solved.by_market(figures)
     notes += _note_noise(found, sums)
     found.update({name: recentred(found[name]).clip(min=0) for name in between})
-    return found.assign_attrs(notes="\n".join(notes))
+    return found.assign_attrs(notes=notes)
 
 
-def _note_noise(found: xr.Dataset, sums: Figures) -> list[str]:
+def _note_noise(found: xr.Dataset, sums: Figures) -> list[Note]:
     """A note of the indices whose draws lie well above the index of the types' mean gains."""
     raised = []
     for name, by_type in sums.items():
@@ -86,11 +87,13 @@ def _note_noise(found: xr.Dataset, sums: Figures) -> list[str]:
     if not raised:
         return []
     allowance = "Intervals allow for that only if the gains really differ. "
-    return [
+    finding = (
         "Sampling noise makes the types' gains look more unequal than they are, which raises "
-        f"{', '.join(raised)}. {allowance if starts_at_estimate(found) else ''}Merge types, or fit "
-        "a formula with fewer terms."
-    ]
+        f"{', '.join(raised)}."
+    )
+    advice = allowance if starts_at_estimate(found) else ""
+    advice += "Merge types, or fit a formula with fewer terms."
+    return [Note(finding, "small_sample", advice, raised)]
 
 
 class _Households:

@@ -1,6 +1,6 @@
 """The test of counterfactuals: predict each market with a model that has not seen it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,19 @@ from scipy import special, stats
 
 from bayesmatch.analysis.arguments import Workers
 from bayesmatch.analysis.comparison import fit_all
-from bayesmatch.analysis.market_prediction import MarketPrediction, predict_market
+from bayesmatch.analysis.market_prediction import (
+    CELLS,
+    RATES,
+    Intervals,
+    MarketPrediction,
+    predict_market,
+)
 from bayesmatch.analysis.solved.kinds import table_model
 from bayesmatch.economics.family import SURPLUS
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, warn
-from bayesmatch.fitting.diagnostics import UNDETERMINED
 from bayesmatch.models.fit import Fit
 from bayesmatch.models.table.model import Model
+from bayesmatch.notes import Note, with_code
 from bayesmatch.progress import showing
 from bayesmatch.summaries import Summary, interval
 from bayesmatch.terms.formula_predictor import FromFormula
@@ -29,8 +35,11 @@ _FIRST = {
     "total_error": "{:+.1%}".format,
     "inside": "{:,}".format,
     "types": "{:,}".format,
+    "rates_given_total": "{:.0%}".format,
+    "cells_given_total": "{:.0%}".format,
 }
 """The columns that are printed first."""
+_GIVEN_TOTAL = {RATES: "rates_given_total", CELLS: "cells_given_total"}
 
 
 class LeftOut(Summary):
@@ -39,16 +48,18 @@ class LeftOut(Summary):
     Those are by the model's name, which is None if there is one model, and then by market.
     """
 
-    _metadata = [*Summary._metadata, "predictions", "prob"]  # noqa: RUF012 (pandas expects a list)
+    _metadata = [*Summary._metadata, "predictions", "prob", "verdicts"]  # noqa: RUF012 (pandas expects a list)
     predictions: Mapping[Hashable, Predictions]
     prob: float
+    verdicts: list[Note]
 
     def __repr__(self) -> str:
-        if not {*_FIRST} < {*self.columns}:  # after an edit in place
+        shown = [name for name in _FIRST if name in self.columns]
+        if not 0 < len(shown) < len(self.columns):  # after an edit in place
             return super().__repr__()
-        first = pd.DataFrame({name: self[name].map(show) for name, show in _FIRST.items()})
-        rest = self.drop(columns=list(_FIRST))
-        blocks = Summary.of(first, self.heading), Summary.of(rest, [], self.notes)
+        first = pd.DataFrame({name: self[name].map(_FIRST[name]) for name in shown})
+        rest, legend = self.drop(columns=shown), with_code(self.notes, "method")
+        blocks = Summary.of(first, self.heading), Summary.of(rest, [], legend)
         return "\n\n".join(map(repr, blocks))
 
 
@@ -81,9 +92,11 @@ def leave_one_market_out(
         ``misplaced`` is the share of couples put in the wrong cell, given their total.
         ``total_error`` is the median prediction of that total over the observed one, less 1.
         Of the ``types`` of men and women, ``inside`` have a marriage rate in its predictive
-        interval; without singles, these count the cells. ``elpd`` is the log density of the
-        households under the mean prediction, and ``deviance`` twice the shortfall from a perfect
-        one. ``observed`` and ``predicted`` are the couples and their mean, with its interval.
+        interval; without singles, these count the cells. ``rates_given_total`` and
+        ``cells_given_total`` are the shares inside when the total is known. ``elpd`` is the log
+        density of the households under the mean prediction, and ``deviance`` twice the shortfall
+        from a perfect one. ``observed`` and ``predicted`` are the couples and their mean, with its
+        interval.
     """
     ends, several = interval(prob), isinstance(model, Mapping)
     models = check_predicting(dict(model) if isinstance(model, Mapping) else {None: model})
@@ -105,23 +118,26 @@ def leave_one_market_out(
     if not several:
         heading[0] += f" Total elpd {table['elpd'].sum():,.1f}."
     doubts = _undetermined({pair: fits[key] for pair, key in keys.items()})
-    heading += _accuracy(predictions, {name for name, _ in doubts})
-    verdicts = {name: _coverage(models[name], own, prob) for name, own in predictions.items()}
-    remedies = {remedy for _, remedy in verdicts.values()}
+    verdicts = [Note(text) for text in _accuracy(predictions, {name for name, _ in doubts})]
+    coverages = {name: _coverage(models[name], own, prob) for name, own in predictions.items()}
+    remedies = {note.advice for note in coverages.values()}
     shared = remedies.pop() if several and len(remedies) == 1 else ""  # which is then said once
-    for name, (finding, remedy) in verdicts.items():
-        verdict = finding if shared else f"{finding} {remedy}".strip()
-        heading.append(f"{name}: {verdict}" if several else verdict)
-    heading += [shared] if shared else []
+    for name, note in coverages.items():
+        note = note.without_advice() if shared else note
+        verdicts.append(note.prefixed(f"{name}: " if several else ""))
+    verdicts += [Note(shared)] if shared else []
     for doubt in doubts.values():
-        heading.append(doubt)
+        verdicts.append(doubt)
         warn(doubt)
     if failed := [repr(key) for key, fit in fits.items() if not fit.diagnostics.converged]:
-        heading.append(
+        finding = (
             f"These fits did NOT converge, so their rows and the verdicts are not reliable: "
-            f"{', '.join(failed)}. Raise draws, or see their warnings."
+            f"{', '.join(failed)}."
         )
-    result = LeftOut.of(table, heading, [_legend(found.has_singles, prob)])
+        verdicts.append(Note(finding, "not_converged", "Raise draws, or see their warnings."))
+    notes = [note for note in verdicts if note.severity != "info"]
+    result = LeftOut.of(table, [*heading, *verdicts], [*notes, _legend(found.has_singles, prob)])
+    result.verdicts = verdicts
     result.predictions, result.prob = predictions, prob
     return result
 
@@ -181,24 +197,28 @@ def _row(found: MarketPrediction, ends: dict[str, float], converged: bool) -> di
         "misplaced": found.misplaced,
         "total_error": round(np.median(found.totals) / observed - 1, 9) + 0.0,
         "inside": found.inside.sum(),
-        "types": np.isfinite(found.observed).sum(),
+        "types": found.count,
+        **{
+            _GIVEN_TOTAL[kind]: own.inside.sum() / own.count
+            for kind, own in found.given_total.items()
+        },
     }
 
 
-def _undetermined(fits: Mapping[tuple[Hashable, Hashable], Fit]) -> dict[tuple[Hashable, str], str]:
-    """By model and parameter, a sentence on what the other markets cannot determine at all."""
-    notes: dict[tuple[Hashable, str], dict[Hashable, str]] = {}
+def _undetermined(
+    fits: Mapping[tuple[Hashable, Hashable], Fit],
+) -> dict[tuple[Hashable, tuple], Note]:
+    """By model and parameters, a note on what the other markets cannot determine at all."""
+    notes: dict[tuple[Hashable, tuple], dict[Hashable, Note]] = {}
     for (name, label), fit in fits.items():
-        for note in fit.model.notes:
-            if UNDETERMINED in note:
-                notes.setdefault((name, note.partition(":")[0]), {})[label] = note
+        for note in with_code(fit.model.notes, "undetermined"):
+            notes.setdefault((name, note.parameters), {})[label] = note
     return {
-        (name, parameter): (
+        (name, parameters): next(iter(own.values())).prefixed(
             f"{'' if name is None else f'{name}: '}Without the market "
             f"{' or '.join(map(str, own))}, the prediction tests the PRIOR and not the model. "
-            + next(iter(own.values()))
         )
-        for (name, parameter), own in notes.items()
+        for (name, parameters), own in notes.items()
     }
 
 
@@ -224,70 +244,88 @@ def _accuracy(predictions: Mapping[Hashable, Predictions], doubted: set[Hashable
     ]
 
 
-def _coverage(model: Model, predictions: Predictions, prob: float) -> tuple[str, str]:
-    """Whether the intervals cover, and the remedy if they do not, or are too wide to be of use.
+def _coverage(model: Model, predictions: Predictions, prob: float) -> Note:
+    """Whether the intervals cover, with a remedy if they do not, or are too wide to be of use.
 
-    A market's types tend to miss together. So the count inside is set against the counts of
-    simulated samples, and not against a binomial's.
+    A vague level makes every interval wide. So they are also judged given the market's total.
     """
-    found, rng = list(predictions.values()), np.random.default_rng(0)
-    inside = sum(one.inside.sum() for one in found)
-    count = sum(np.isfinite(one.observed).sum() for one in found)
-    simulated = sum(rng.choice(one.replicated_inside, _SIMULATIONS) for one in found)
-    figures = "marriage rates" if model.market.has_singles else "cells"
+    found = list(predictions.values())
+    inside, count, fails = _tally(found, prob)
+    figures = RATES if model.market.has_singles else CELLS
     text = f"The {prob:.0%} intervals hold {inside:,} of {count:,} {figures} ({inside / count:.0%})"
-    if inside < prob * count and np.mean(simulated <= inside) < _BY_CHANCE:
-        shares = {k: p.inside.sum() / np.isfinite(p.observed).sum() for k, p in predictions.items()}
+    if fails:
+        shares = {label: one.inside.sum() / one.count for label, one in predictions.items()}
         worst = min(shares, key=shares.__getitem__)
+        text += f", and {shares[worst]:.0%} in the market {worst}."
+    else:
+        text += ", a shortfall that chance can explain." if inside < prob * count else "."
+    given = {
+        kind: _tally([one.given_total[kind] for one in found], prob)
+        for kind in found[0].given_total
+    }
+    if given:
+        held = " and ".join(f"{own[0] / own[1]:.0%} of {kind}" for kind, own in given.items())
+        text += f" Given each market's total of couples, they hold {held}."
+    if fails or any(own[2] for own in given.values()):
         text += (
-            f", and {shares[worst]:.0%} in the market {worst}. They FAIL to cover, so this "
-            "model's intervals for another market, or for a counterfactual, are too narrow."
+            " They FAIL to cover, so this model's intervals for another market, or for a "
+            "counterfactual, are too narrow."
         )
-        other = " Another frontier or tastes may also help." if model.market.has_singles else ""
-        return text, _remedy(model) + other
-    text += ", a shortfall that chance can explain." if inside < prob * count else "."
+        return Note(text, "poor_coverage", _remedy(model))
     ends = [np.quantile(one.totals / np.median(one.totals), [0.05, 0.95]) for one in found]
     low, high = np.median(ends, axis=0)
     if high - low <= _TOO_WIDE:
-        return text, ""
+        return Note(text)
     text += (
         f" But they are too wide to say much: a market's total could be from {low:.2f} to "
         f"{high:.2f} times its prediction."
     )
-    return text, (
+    advice = (
         "To narrow them, add markets, or a market_* column that explains their levels, or give "
         "the spread between markets a prior."
     )
+    return Note(text, "small_sample", advice)
+
+
+def _tally(markets: Sequence[Intervals], prob: float) -> tuple[int, int, bool]:
+    """How many figures are inside their intervals, out of how many, and whether that is too few.
+
+    A market's types tend to miss together. So the count inside is set against the counts of
+    simulated samples, and not against a binomial's.
+    """
+    rng = np.random.default_rng(0)
+    inside, count = sum(int(one.inside.sum()) for one in markets), sum(one.count for one in markets)
+    simulated = sum(rng.choice(one.replicated_inside, _SIMULATIONS) for one in markets)
+    return inside, count, inside < prob * count and bool(np.mean(simulated <= inside) < _BY_CHANCE)
 
 
 def _remedy(model: Model) -> str:
-    """The next kind of difference between markets that the surplus could allow."""
-    surplus = model.predictors[SURPLUS]
+    """What lets the markets differ as much as they do."""
+    surplus, has_singles = model.predictors[SURPLUS], model.market.has_singles
+    other = " Another frontier or tastes may also help." if has_singles else ""
     if not isinstance(surplus, FromFormula):
-        return "Let the surplus differ between markets, as a formula with pooled() terms does."
-    varying = [term for term in surplus.shrunk if term.term.wrapper]
-    has_level = any("Intercept" in term.surface.labels for term in varying if not term.term.surface)
-    if model.market.has_singles and not has_level:
-        return "Add pooled(1) to the surplus, so that markets may differ in their level."
-    if not any(term.term.surface == "cells" for term in varying):
+        return f"Let the surplus differ between markets, as a formula with flexible() does.{other}"
+    if surplus.flexible:
         return (
-            "Let more of the surplus differ between markets: put terms inside pooled(), or add "
-            "pooled(cells())."
+            "The markets differ in a pattern, and not by chance. Add market_* columns that explain "
+            f"it, and check that read_market was given the weights and clusters.{other}"
         )
+    level = "pooled(1), " if has_singles else ""
     return (
-        "The cells of a market miss together, so put the main terms inside pooled() too. Check "
-        "that read_market was given the weights and clusters."
+        f"Add flexible() to the surplus. It lets markets differ by chance, through {level}"
+        f"pooled(cells()) and the like.{other}"
     )
 
 
-def _legend(has_singles: bool, prob: float) -> str:
+def _legend(has_singles: bool, prob: float) -> Note:
     if not has_singles:
-        return (
+        return Note(
             "misplaced: the share of couples in the wrong cell. inside: how many of the types of "
             f"couple have a count in its {prob:.0%} interval, which allows for sampling noise."
         )
-    return (
+    return Note(
         "misplaced: the share of couples in the wrong cell, given the market's total of couples. "
         "total_error: that of the median prediction of the total. inside: how many of the types "
-        f"have a marriage rate in its {prob:.0%} interval, which allows for sampling noise."
+        f"have a marriage rate in its {prob:.0%} interval, which allows for sampling noise. The "
+        "next two are the shares of marriage rates and of cells that are inside, given the total."
     )

@@ -1,6 +1,8 @@
 """What a fit predicts of one market from its populations, beside what happened there."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,14 +16,50 @@ from bayesmatch.models.table.model import Inputs, Model
 from bayesmatch.solver.problem import split
 from bayesmatch.summaries import interval
 
+RATES, CELLS = "marriage rates", "cells"
 _PATTERN_DRAWS, _INTERVAL_DRAWS = 200, 2_000
 _MAX_FLOATS = 10_000_000  # in the draws of intervals
 _MAX_STEPS, _LONGEST_STEP, _CLOSE = 40, 10.0, 1e-6
 
 
 @dataclass(frozen=True)
-class MarketPrediction:
-    """The *checked* figures are marriage rates, men's first; or the cells, if there are no singles.
+class Intervals:
+    """Some of a market's figures, and their predictive intervals in a new sample.
+
+    Attributes
+    ----------
+    observed, lower, median, upper, inside : ndarray
+        Of each figure. Types with nobody are NaN.
+    replicated_inside : ndarray
+        How many figures of a sample simulated at each draw are inside.
+    """
+
+    observed: np.ndarray
+    lower: np.ndarray
+    median: np.ndarray
+    upper: np.ndarray
+    inside: np.ndarray
+    replicated_inside: np.ndarray
+
+    @classmethod
+    def of(
+        cls, observed: np.ndarray, replicated: np.ndarray, slack: np.ndarray, prob: float
+    ) -> Self:
+        """From the figures of simulated samples. One within `slack` of an interval is inside it."""
+        low, high = interval(prob).values()
+        lower, median, upper = np.quantile(replicated, [low, 0.5, high], axis=0)
+        inside = [(own >= lower - slack) & (own <= upper + slack) for own in (observed, replicated)]
+        return cls(observed, lower, median, upper, inside[0], inside[1].sum(axis=1))
+
+    @property
+    def count(self) -> int:
+        """The number of figures."""
+        return int(np.isfinite(self.observed).sum())
+
+
+@dataclass(frozen=True)
+class MarketPrediction(Intervals):
+    """Its own figures are marriage rates, men's first; or the cells, if there are no singles.
 
     Attributes
     ----------
@@ -33,10 +71,9 @@ class MarketPrediction:
         As observed, and as predicted given their total.
     noise : float
         The share that a true `pattern` would misplace in a sample of this design.
-    observed, lower, median, upper, inside : ndarray
-        Of each checked figure. The intervals are for a new sample. Types with nobody are NaN.
-    replicated_inside : ndarray
-        How many figures of a sample simulated at each draw are inside.
+    given_total : dict of Intervals
+        Of the marriage rates and of the cells, when the market's number of couples is known. It is
+        empty if there are no singles, since that number is then always known.
     """
 
     counts: np.ndarray
@@ -46,12 +83,7 @@ class MarketPrediction:
     pattern: np.ndarray
     noise: float
     has_singles: bool
-    observed: np.ndarray
-    lower: np.ndarray
-    median: np.ndarray
-    upper: np.ndarray
-    inside: np.ndarray
-    replicated_inside: np.ndarray
+    given_total: dict[str, Intervals]
 
     @property
     def misplaced(self) -> float:
@@ -81,23 +113,28 @@ def predict_market(fit: Fit, model: Model, position: int, prob: float) -> Market
     def new_sample(part: slice, inputs: Inputs) -> np.ndarray:
         households = one.solve(inputs := one.own(inputs))
         table, again = one.resample(inputs, households, generator(2 * part.start + 1))
-        error = np.nan_to_num(one.checked(table) - one.checked(again))
-        return np.clip(one.checked(households) + error, 0, 1 if one.has_singles else None)
+        return one.with_noise(main, households, table, again)
+
+    def new_sample_given_total(part: slice, inputs: Inputs) -> list[np.ndarray]:
+        inputs, households = one.meeting_total(one.own(inputs))
+        table, again = one.resample(inputs, households, generator(2 * part.start + 1))
+        return [one.with_noise(kind, households, table, again) for kind in (RATES, CELLS)]
+
+    def intervals(kind: str, parts: Iterable[np.ndarray]) -> Intervals:
+        observed = one.figures(kind, sample.table[None])[0]
+        return Intervals.of(observed, np.concatenate(list(parts)), one.half_a_household(kind), prob)
 
     chances, totals = map(np.concatenate, zip(*at(None).map_inputs(plain), strict=True))
     patterns = at(_PATTERN_DRAWS).map_inputs(given_total)
     pattern, noise = map(np.concatenate, zip(*patterns, strict=True))
-    observed, couples = one.checked(sample.table[None])[0], sample.market.couples[0]
-    most = int(np.clip(_MAX_FLOATS // observed.size, _PATTERN_DRAWS, _INTERVAL_DRAWS))
-    replicated = np.concatenate(list(at(most).map_inputs(new_sample)))
-    low, high = interval(prob).values()
-    lower, median, upper = np.quantile(replicated, [low, 0.5, high], axis=0)
-    slack = one.half_a_household
-
-    def is_inside(figures: np.ndarray) -> np.ndarray:
-        return (figures >= lower - slack) & (figures <= upper + slack)
-
+    couples, main = sample.market.couples[0], RATES if one.has_singles else CELLS
+    most = int(np.clip(_MAX_FLOATS // couples.size, _PATTERN_DRAWS, _INTERVAL_DRAWS))
+    conditional = {}
+    if one.has_singles:
+        parts = zip(*at(most).map_inputs(new_sample_given_total), strict=True)
+        conditional = {k: intervals(k, own) for k, own in zip((RATES, CELLS), parts, strict=True)}
     return MarketPrediction(
+        **vars(intervals(main, at(most).map_inputs(new_sample))),
         counts=sample.counts[0],
         chances=chances.sum(axis=0) / len(totals),
         totals=totals,
@@ -105,12 +142,7 @@ def predict_market(fit: Fit, model: Model, position: int, prob: float) -> Market
         pattern=pattern.sum(axis=0) * (couples.sum() / pattern.sum()),
         noise=float(np.nanmean(noise)),
         has_singles=one.has_singles,
-        observed=observed,
-        lower=lower,
-        median=median,
-        upper=upper,
-        inside=is_inside(observed),
-        replicated_inside=is_inside(replicated).sum(axis=1),
+        given_total=conditional,
     )
 
 
@@ -144,10 +176,10 @@ class _OneMarket:
     def couples(self, households: np.ndarray) -> np.ndarray:
         return self._split(households)[0]
 
-    def checked(self, households: np.ndarray) -> np.ndarray:
-        """The figures that `MarketPrediction` checks, with a row for each draw."""
+    def figures(self, kind: str, households: np.ndarray) -> np.ndarray:
+        """The marriage rates or the cells, with a row for each draw."""
         couples, men, women = self._split(households)
-        if not self.has_singles:
+        if kind == CELLS:
             market = self.sample.market
             present = np.outer(market.men > 0, market.women > 0)
             return np.where(present, couples, np.nan).reshape(len(couples), -1)
@@ -155,11 +187,17 @@ class _OneMarket:
         with np.errstate(invalid="ignore"):
             return married / (married + np.hstack([men, women]))
 
-    @property
-    def half_a_household(self) -> np.ndarray:
-        """In each checked figure. Simulated samples hold whole ones, and weighted data need not."""
+    def with_noise(
+        self, kind: str, households: np.ndarray, table: np.ndarray, again: np.ndarray
+    ) -> np.ndarray:
+        """The figures of these households, plus the sampling error that `resample` drew."""
+        error = np.nan_to_num(self.figures(kind, table) - self.figures(kind, again))
+        return np.clip(self.figures(kind, households) + error, 0, 1 if kind == RATES else None)
+
+    def half_a_household(self, kind: str) -> np.ndarray:
+        """In each figure. Simulated samples hold whole ones, and weighted data need not."""
         market = self.sample.market
-        if not self.has_singles:
+        if kind == CELLS:
             return 0.5 / self.sample.own_rates[0, : market.couples.size]
         people = np.hstack([market.men, market.women])[0]
         return 0.5 * market.couple_weight[0] / np.where(people > 0, people, np.nan)

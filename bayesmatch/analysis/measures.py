@@ -19,8 +19,9 @@ from bayesmatch.analysis.solved.sources import Source, caveats, draws_of
 from bayesmatch.data.read.names import matching
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.fitting.arguments import read_names
+from bayesmatch.notes import Note
 from bayesmatch.progress import showing
-from bayesmatch.summaries import Summary, describe, starts_at_estimate
+from bayesmatch.summaries import Summary, describe, starts_at_estimate, with_plain_notes
 
 
 class Measures:
@@ -30,7 +31,7 @@ class Measures:
     ----------
     draws : Dataset
         Over chain, draw and each quantity's own dimensions.
-    notes : list of str
+    notes : list of Note
         What was left out and why, and what to read the rest with.
     """
 
@@ -38,10 +39,10 @@ class Measures:
         self,
         draws: xr.Dataset,
         heading: str,
-        notes: Sequence[str] = (),
+        notes: Sequence[Note] = (),
         listed: xr.Dataset | None = None,
     ) -> None:
-        self.draws, self.notes = draws, list(notes)
+        self.draws, self.notes = with_plain_notes(draws), list(notes)
         self._heading, self._listed = heading, listed if listed else draws
 
     def __getitem__(self, name: str) -> xr.DataArray:
@@ -64,7 +65,7 @@ class Measures:
         table = describe(self._select(var_names), prob)
         if starts_at_estimate(self.draws):
             table = table.rename(columns={"mean": "estimate"})
-        return Summary.of(table, heading, (f"Note: {note}" for note in self.notes))
+        return Summary.of(table, heading, self.notes)
 
     def _select(self, var_names: Names | None) -> xr.Dataset:
         names = read_names(var_names)
@@ -75,10 +76,8 @@ class Measures:
     def __repr__(self) -> str:
         summary = self.summary()
         if rest := [str(name) for name in self.draws if name not in self._listed]:
-            summary.notes = [
-                *summary.notes,
-                f"Name these in summary() to list them: {', '.join(rest)}.",
-            ]
+            hint = Note(f"Name these in summary() to list them: {', '.join(rest)}.", "unlisted")
+            summary.notes = [*summary.notes, hint]
         return repr(summary)
 
 
@@ -93,14 +92,14 @@ def measure(
 ) -> Measures | Counterfactual:
     """A fit's measures, or a counterfactual whose outcomes are those measures.
 
-    A Dataset's attribute ``notes`` has a line for each thing that it leaves out or warns of.
+    A Dataset's attribute ``notes`` has a `Note` for each thing that it leaves out or warns of.
     """
     if not isinstance(source, Counterfactual):
         solved = draws_of(source, draws, random_seed)
         with showing(progressbar):
             found = compute(solved, by)
             listed = compute(solved, ()) if by is None else None
-            notes = [*caveats(source), *found.attrs["notes"].splitlines()]
+            notes = [*caveats(source), *found.attrs["notes"]]
         return Measures(found, heading, notes, listed)
     if draws is not None:
         raise SpecificationError(
@@ -115,10 +114,7 @@ def _measure_both_worlds(
     source: Counterfactual, compute: Compute, by: By | None, progressbar: bool
 ) -> Counterfactual:
     shown = progressbar and source.progressbar
-    result = Counterfactual(source.worlds, compute, by, source.description, source.notes, shown)
-    parts = [part.attrs["notes"].splitlines() for part in (result.baseline, result.scenario)]
-    result.notes = list(dict.fromkeys([*source.notes, *parts[0], *parts[1]]))
-    return result
+    return Counterfactual(source.worlds, compute, by, source.description, source.notes, shown)
 
 
 class ByMarket:

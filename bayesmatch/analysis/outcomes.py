@@ -22,10 +22,10 @@ def outcomes(
 
     Parameters
     ----------
-    fit : Fit, point estimate or Market
-        A market stands for its own surplus, under TU and logit tastes. The result of a market or
-        of a point estimate has one chain, whose draw 0 is the estimate. The other draws show its
-        sampling error.
+    fit : Fit, point estimate, Market or anchored table
+        A market stands for its own surplus, under TU and logit tastes, and `anchor` gives it
+        under others. The result of a market or of a point estimate has one chain, whose draw 0 is
+        the estimate. The other draws show its sampling error.
     var_names : str or list of str, optional
         By default, every outcome that the model identifies; the attribute ``not_identified``
         gives the reason for each of the others. Naming one of those raises.

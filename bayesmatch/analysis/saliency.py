@@ -17,6 +17,7 @@ from bayesmatch.errors import SpecificationError
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.affinity.model import MATRIX, AffinityModel
 from bayesmatch.models.fit import Fit, select_draws
+from bayesmatch.notes import Note
 from bayesmatch.summaries import SAMPLE_DIMS, Summary, row_names
 
 _HEADING = (
@@ -47,7 +48,7 @@ class Saliency(Measures):
         The same for one matrix: the posterior mean, to which the draws are aligned.
     """
 
-    def __init__(self, draws: xr.Dataset, estimate: xr.Dataset, notes: Sequence[str]) -> None:
+    def __init__(self, draws: xr.Dataset, estimate: xr.Dataset, notes: Sequence[Note]) -> None:
         signed = "eigenvalue" in draws
         listed = draws[["eigenvalue" if signed else "singular_value", "share"]]
         super().__init__(draws, _SYMMETRIC if signed else _HEADING, notes, listed)
@@ -59,7 +60,7 @@ class Saliency(Measures):
         rows = [pd.Series(np.ravel(array), row_names(k, array)) for k, array in arrays.items()]
         table = pd.concat(rows).to_frame("estimate")
         if "draw" not in self.draws.dims:
-            return Summary.of(table, [self._heading], (f"Note: {note}" for note in self.notes))
+            return Summary.of(table, [self._heading], self.notes)
         spread = super().summary(var_names, prob=prob)
         heading = [*spread.heading, "The estimate is that of the posterior mean matrix."]
         return Summary.of(table.join(spread), heading, spread.notes)
@@ -90,7 +91,7 @@ def saliency(fit: Fit | PointEstimate | ArrayLike, *, draws: int | None = None) 
     >>> indices["share"]
     """
     matrices, rank, symmetric = _matrices(fit, draws)
-    noise = _NOISE.format("eigenvalue away from" if symmetric else "singular value above")
+    noise = Note(_NOISE.format("eigenvalue away from" if symmetric else "singular value above"))
     mean = matrices.mean([dim for dim in SAMPLE_DIMS if dim in matrices.dims])
     values, men, women = _decompose(mean.to_numpy(), rank, symmetric)
     signs = np.sign(np.take_along_axis(men, np.abs(men).argmax(axis=1)[:, None], 1))
@@ -113,11 +114,14 @@ def saliency(fit: Fit | PointEstimate | ArrayLike, *, draws: int | None = None) 
     notes = [*caveats(fit), noise]
     loose = np.flatnonzero(np.abs(cosines).mean(axis=(0, 1, 3)) < _STEADY) + 1
     if loose.size:
-        notes.append(
+        finding = (
             f"The loadings of {'index' if loose.size == 1 else 'indices'} "
             f"{', '.join(map(str, loose))} vary widely between draws, so do not interpret them one "
-            "by one. Indices mix when their "
-            f"{'eigenvalues' if symmetric else 'singular values'} are close."
+            "by one."
+        )
+        values_name = "eigenvalues" if symmetric else "singular values"
+        notes.append(
+            Note(finding, "small_sample", f"Indices mix when their {values_name} are close.")
         )
     return Saliency(aligned, estimate, notes)
 

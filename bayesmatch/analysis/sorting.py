@@ -15,6 +15,7 @@ from bayesmatch.analysis.solved.sources import Source
 from bayesmatch.analysis.tabulation import Tabulation
 from bayesmatch.data.rows import is_alphabetical
 from bayesmatch.errors import SpecificationError
+from bayesmatch.notes import Note
 from bayesmatch.solver.affinity.gain import MAX_PAIRS
 
 _MAX_NAMED = 8
@@ -86,34 +87,35 @@ def measure_sorting(
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         dataset = solved.sorting(tabulation)
-    notes += [*dataset.attrs["notes"].splitlines(), *tabulation.notes]
+    notes += [*dataset.attrs["notes"], *tabulation.notes]
     if solved.markets:
         notes += _note_order(columns[0], columns[1], dataset)
     if not dataset:
         raise SpecificationError(f"There is no sorting to measure. {' '.join(notes)}")
-    return dataset.assign_attrs(notes="\n".join(notes))
+    return dataset.assign_attrs(notes=notes)
 
 
-def _alike(solved: SolvedDraws, names: tuple[str, str]) -> tuple[np.ndarray | None, list[str]]:
+def _alike(solved: SolvedDraws, names: tuple[str, str]) -> tuple[np.ndarray | None, list[Note]]:
     """Ones where a man and a woman have the same value, if homogamy has a meaning; and notes."""
     columns = [table[name] for table, name in zip(solved.types, names, strict=True)]
     (his, hers), unshared = (column.to_numpy() for column in columns), _unshared(*columns)
     if not pd.Series(his).isin(hers).any():
-        return None, [
-            f"No homogamy: no value of {names[0]} is one of {names[1]}. {unshared}".strip()
-        ]
+        finding = f"No homogamy: no value of {names[0]} is one of {names[1]}."
+        return None, [Note(finding, "omitted", unshared)]
     if _is_unique(solved, names[0]):
-        return None, [f"No homogamy: no two people have the same {names[0]}."]
+        return None, [Note(f"No homogamy: no two people have the same {names[0]}.", "omitted")]
     if his.size * hers.size > MAX_PAIRS:
-        return None, ["No homogamy: there are too many distinct people to match them one by one."]
-    note = (
+        finding = "No homogamy: there are too many distinct people to match them one by one."
+        return None, [Note(finding, "omitted")]
+    finding = (
         "Homogamy counts partners with equal values, so anyone whose value the other side lacks is "
-        f"counted as marrying out, and so up or down. {unshared}"
+        "counted as marrying out, and so up or down."
     )
-    return (his[:, None] == hers).astype(float), [note] if unshared else []
+    notes = [Note(finding, "assumption", unshared)] if unshared else []
+    return (his[:, None] == hers).astype(float), notes
 
 
-def _note_order(his: pd.Series, hers: pd.Series, figures: xr.Dataset) -> list[str]:
+def _note_order(his: pd.Series, hers: pd.Series, figures: xr.Dataset) -> list[Note]:
     """The order of categories, which may be only that of a file's codes."""
     if "correlation" not in figures:
         return []
@@ -123,10 +125,9 @@ def _note_order(his: pd.Series, hers: pd.Series, figures: xr.Dataset) -> list[st
             levels = [str(level) for level in pd.factorize(column, sort=True)[1]]
             shown = levels if len(levels) <= _MAX_NAMED else [*levels[:4], "...", *levels[-3:]]
             doubt = ", which is the order of the alphabet" if is_alphabetical(levels) else ""
-            notes.append(
-                f"Levels rank as {' < '.join(shown)}{doubt}. If that is not their ranking, read "
-                "the data with order=."
-            )
+            finding = f"Levels rank as {' < '.join(shown)}{doubt}."
+            advice = "If that is not their ranking, read the data with order=."
+            notes.append(Note(finding, "assumption" if doubt else "method", advice))
     return list(dict.fromkeys(notes))
 
 

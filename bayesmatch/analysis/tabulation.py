@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from bayesmatch.notes import Note
+
 _MAX_NUMBERS = 25_000_000  # in one table by level, over all draws and markets
 
 
@@ -24,7 +26,7 @@ class Tabulation:
     ----------
     dims, coords : dict
         The dimensions of each figure that is a table by level, and their labels.
-    notes : list of str
+    notes : list of Note
         Why any figure is left out.
     """
 
@@ -39,7 +41,7 @@ class Tabulation:
         self.columns = str(his.name), str(hers.name)
         self.dims: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, list] = {}
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._alike = alike
         self._his_is_higher: np.ndarray | None = None
         if alike is not None and has_sides:
@@ -51,20 +53,16 @@ class Tabulation:
     def _compare(self, his: pd.Series, hers: pd.Series) -> None:
         ranks = _common_ranks(his, hers)
         if ranks is None:
-            self.notes.append(
-                "No shares who marry up or down: the two sides' values are not in one order. Read "
-                "with order=."
-            )
+            finding = "No shares who marry up or down: the two sides' values are not in one order."
+            self.notes.append(Note(finding, "omitted", "Read with order=."))
         else:
             self._his_is_higher = (ranks[0][:, None] > ranks[1]).astype(float)
 
     def _add_tables(self, his: pd.Series, hers: pd.Series, tables: int) -> None:
         codes, labels = zip(*(pd.factorize(one, sort=True) for one in (his, hers)), strict=True)
         if tables * len(labels[0]) * len(labels[1]) > _MAX_NUMBERS:
-            self.notes.append(
-                "No ratio_to_random or odds ratios: they would be too large. Use fewer draws, or "
-                "fewer levels."
-            )
+            finding = "No ratio_to_random or odds ratios: they would be too large."
+            self.notes.append(Note(finding, "omitted", "Use fewer draws, or fewer levels."))
             return
         self._members = [np.eye(len(own))[code] for code, own in zip(codes, labels, strict=True)]
         every = tuple(f"{column}_level" for column in self.columns)

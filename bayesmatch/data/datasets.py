@@ -1,5 +1,6 @@
-"""Published data sets, read from the files of the optional `mec` package."""
+"""Published data sets: one in this package, and others in the optional `mec` package."""
 
+from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -21,28 +22,37 @@ def dataset(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"us_1970", "us_1970_all_ages", "dutch_couples"}
-        Marriages by age in the US states without abortion reform (Choo and Siow, 2006), at ages
-        16 to 40 or 16 to 75. Singles are the people available in 1970 less those who married
-        within the range of ages. Or the 1,158 Dutch couples of Dupuy and Galichon (2014).
+    name : {"us_four_markets", "us_1970", "us_1970_all_ages", "dutch_couples"}
+        ``"us_four_markets"`` has two years of new marriages at ages 16 to 75, after the censuses of
+        1970 and 1980, in the US states with and without abortion reform (Choo and Siow, 2006).
+        Bernard Salanié and Alfred Galichon tabulated it, from IPUMS and Vital Statistics.
+
+        The others need the ``data`` extra. They are its first market at ages 16 to 40 or 16 to 75,
+        and the 1,158 Dutch couples of Dupuy and Galichon (2014).
 
     Returns
     -------
     DataFrame
         Columns ``man_age``, ``woman_age`` and ``count``. The Dutch couples have a row each, and
-        ten attributes a side, from ``man_education`` to ``woman_risk_aversion``.
+        ten attributes a side, from ``man_education`` to ``woman_risk_aversion``. The four markets
+        also have ``market``, ``market_year``, ``market_reform`` and their survey design.
 
     Notes
     -----
+    Singles are the people available to marry, less those who married. To read fewer ages of the
+    four markets, give ``where="age <= 40", spouse_outside="single"``.
+
     The US counts are weighted totals, from marriage registers and from the census. Read either
-    table with ``weighted_by={"couples": 12.6, "singles": 50.2}``. These are Σw² / Σw of the
+    1970 table with ``weighted_by={"couples": 12.6, "singles": 50.2}``. These are Σw² / Σw of the
     couples and of the available people, in the same table as the public repository
     TraME-Project/TraME-Datasets holds it, with its squared weights. Galichon and Salanié (2022)
     take one rate for everyone instead, which at ages 16 to 40 is ``sample_size=75_265``.
     """
-    known = [*_OLDEST, "dutch_couples"]
+    known = ["us_four_markets", *_OLDEST, "dutch_couples"]
     if not isinstance(name, str) or name not in known:
         raise SpecificationError(f"There is no data set {name!r}. {suggest(name, known)}")
+    if name == "us_four_markets":
+        return _four_markets()
     if name == "dutch_couples":
         sides = [
             pd.read_csv(_locate(f"marriage_personality-traits/{file}.csv")).set_axis(
@@ -62,6 +72,15 @@ def dataset(name: str) -> pd.DataFrame:
         {"woman_age": ages, "count": women - couples.sum(axis=0)},
     ]
     return pd.concat(map(pd.DataFrame, parts), ignore_index=True).astype({"count": int})
+
+
+def _four_markets() -> pd.DataFrame:
+    with files(__package__).joinpath("us_four_markets.csv").open(encoding="utf-8") as file:
+        table = pd.read_csv(file, comment="#")
+    table.insert(1, "market_year", table["market"].str[:4].astype(int))
+    table.insert(2, "market_reform", table["market"].str.endswith("_reform").astype(int))
+    is_single = table["man_age"].isna() | table["woman_age"].isna()
+    return table.assign(subtracted=is_single.astype(int))
 
 
 def _locate(file: str) -> Path:

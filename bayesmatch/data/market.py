@@ -15,6 +15,7 @@ from scipy import sparse
 from bayesmatch.data.rows import amount, figure, listing
 from bayesmatch.data.survey import SamplingUnits
 from bayesmatch.errors import warn
+from bayesmatch.notes import Note
 
 _COUNTS = {
     "couples": ("market", "man", "woman"),
@@ -46,7 +47,7 @@ class Market:
         Where those weights come from.
     has_singles : bool
         False for a sample of couples only, whose singles are stored as zeros.
-    notes : tuple of str
+    notes : tuple of Note
         What the reader left out or reinterpreted, with counts.
     transfers : ndarray, shape (markets, man types, woman types), or None
         The mean transfer from husband to wife in each cell; NaN where none is known.
@@ -71,12 +72,16 @@ class Market:
     single_weight: np.ndarray
     design: Literal["counts", "sample_size", "weights"] = "counts"
     has_singles: bool = True
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     transfers: np.ndarray | None = None
     transfer_couples: np.ndarray | None = None
     bin_edges: dict[str, list[float]] = field(default_factory=dict)
     cell_weights: np.ndarray | None = None
     sampling_units: SamplingUnits | None = None
+
+    def __post_init__(self) -> None:
+        notes = (note if isinstance(note, Note) else Note(note, "data") for note in self.notes)
+        object.__setattr__(self, "notes", tuple(notes))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -267,6 +272,8 @@ class Market:
             for dim, table in self.attributes.items()
         }
         about = {k: getattr(self, k) for k in ("design", "has_singles", "notes", "bin_edges")}
+        if suspect := [note for note in self.notes if note.code == "suspect_data"]:
+            about["suspect_data"] = suspect
         transfers = _TRANSFERS if self.transfers is not None else ()
         design = {} if self.sampling_units is None else dict(self.sampling_units.to_dataset())
         if self.cell_weights is not None:
@@ -303,7 +310,10 @@ class Market:
             bin_edges=about.get("bin_edges", {}),
             design=about["design"],
             has_singles=about["has_singles"],
-            notes=tuple(about["notes"]),
+            notes=tuple(
+                Note(text, "suspect_data" if text in about.get("suspect_data", ()) else "data")
+                for text in about["notes"]
+            ),
             sampling_units=SamplingUnits.from_dataset(
                 dataset, sum(dataset[name].size for name in _COUNTS)
             ),

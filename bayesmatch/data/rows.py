@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayesmatch.errors import DataError
+from bayesmatch.notes import Note
 
 SIDES = ("man", "woman")
 PLURAL = {"man": "men", "woman": "women"}
 QUANTITIES = ("count", "weight", "sampled", "sum_sq_weights", "sample_size")
+SUBTRACTED = "subtracted"
 
 ORIGIN = ".origin"  # The name of the file or argument that the row came from.
 WIFE_ROW = ".wife_row"  # In person records, the second row of a couple.
@@ -33,6 +35,13 @@ class Notes:
     all: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     read_workbook: bool = False
+
+    @property
+    def coded(self) -> list[Note]:
+        """All of them, as results hold them."""
+        return [
+            Note(text, "suspect_data" if text in self.warnings else "data") for text in self.all
+        ]
 
     def add(self, message: str, *, warn: bool = False) -> None:
         """Record a message once."""

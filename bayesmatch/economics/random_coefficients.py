@@ -15,6 +15,7 @@ from bayesmatch.economics.parts import ByPart, TastesByPart, label_of
 from bayesmatch.economics.tastes import SIDES, Choice, Descriptor, Options, by_option
 from bayesmatch.errors import NotIdentifiedError, SpecificationError
 from bayesmatch.native.elementary import compiled, dot, exp, store
+from bayesmatch.notes import Note
 
 Indices: TypeAlias = "Descriptor | list[Descriptor] | Mapping[str, Descriptor]"
 _DEFAULT_NODES = (21, 11, 7)  # for one index, for two, and for more
@@ -154,7 +155,7 @@ class RandomCoefficients(TastesByPart, tag="RandomCoefficients"):
                         f"ones in {side}_index. Remove it, or fix its spread at a number."
                     )
 
-    def doubts(self, values: Values) -> list[str]:
+    def doubts(self, values: Values) -> list[Note]:
         """A warning of too few nodes. The error is near exp(−2π² / (reach spacing)): 2% at 5."""
         found, (nodes, _) = [], self._rule()
         spacing = nodes[len(nodes) // 2] - nodes[len(nodes) // 2 - 1]
@@ -162,11 +163,13 @@ class RandomCoefficients(TastesByPart, tag="RandomCoefficients"):
             for parameter, index in zip(self.of_side(side), self._indices(side), strict=True):
                 spread = np.max(values[parameter])
                 if spread * np.ptp(np.append(index, 0)) / self.logit_scale * spacing > 5:
-                    found.append(
+                    finding = (
                         f"With {parameter.name} at {spread:.3g}, {self.nodes} nodes are too few "
                         f"for a {self.distribution} coefficient, and counts may be off by several "
-                        f"percent. Raise nodes, or centre {side}_index on zero."
+                        "percent."
                     )
+                    advice = f"Raise nodes, or centre {side}_index on zero."
+                    found.append(Note(finding, "approximation", advice, [parameter.name]))
         return found
 
     def utilities(self, xp: Operations, side: str, odds: np.ndarray, values: Values) -> Numeric:

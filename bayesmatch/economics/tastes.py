@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayesmatch.economics.family import Family, Numeric, Operations, Parameter, Values, as_floats
 from bayesmatch.errors import SpecificationError
+from bayesmatch.notes import Note
 
 Options = np.ndarray
 """A value for each type of partner and then, where it says so, one for staying single."""
@@ -95,7 +96,7 @@ class Tastes(Family):
         """
         return xp.data(odds)
 
-    def doubts(self, values: Values) -> list[str]:
+    def doubts(self, values: Values) -> list[Note]:
         """Why the equilibrium may be inaccurate at these values of the parameters."""
         return []
 

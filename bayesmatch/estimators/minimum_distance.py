@@ -14,6 +14,7 @@ from bayesmatch.fitting.point_estimate import (
     estimate,
 )
 from bayesmatch.models.table.model import Inputs, Model
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.limits import check_memory
 
@@ -84,10 +85,12 @@ def minimum_distance(model: Model) -> PointEstimate:
     if model.sample.has_design:
         root, effect = spread.root, _design_effect(inversion, in_counts, used, roots, found.jac)
         distance /= effect
-        notes.append(
+        finding = (
             f"The distance is divided by its mean design effect of {effect:.2f} (Rao and Scott "
-            "1981). Its p-value is approximate, and too small if the effect varies between cells."
+            "1981)."
         )
+        advice = "Its p-value is approximate, and too small if the effect varies between cells."
+        notes.append(Note(finding, "method", advice))
     test = SpecificationTest("Distance", distance, stats.chi2.sf(distance, freedom), freedom)
 
     counts = model.sample.counts[:, : used.shape[1]]
@@ -96,11 +99,12 @@ def minimum_distance(model: Model) -> PointEstimate:
     )
     possible &= model.observed[:, None]
     if np.any(possible & (counts < _FEW)):
-        notes.append(
+        finding = (
             f"{np.sum(possible & ~used)} empty cells are left out, and "
             f"{np.sum(used & (counts < _FEW))} more have under {_FEW} sampled couples, so the "
-            "estimate is biased and the test inexact. Merge types, or prefer mle()."
+            "estimate is biased and the test inexact."
         )
+        notes.append(Note(finding, "small_sample", "Merge types, or prefer mle()."))
         warn(notes[-1])
     converged = found.success and settled and widths.min() > 1e-3
     return estimate(model, coordinates, "Minimum distance", spread, root, converged, test, notes)

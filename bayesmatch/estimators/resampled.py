@@ -1,15 +1,22 @@
-"""A market as a model of itself: Choo and Siow's surplus, at resamples of its table."""
+"""A market as a model of itself: the surplus that fits each of some tables exactly."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
 
 from bayesmatch.data.market import Market
 from bayesmatch.data.resampling import resample_households, resample_units
-from bayesmatch.economics.family import SURPLUS
+from bayesmatch.economics.cobb_douglas import CobbDouglas
+from bayesmatch.economics.family import GAP, SURPLUS
+from bayesmatch.economics.frontier import Frontier
+from bayesmatch.economics.tastes import SIDES, Tastes
 from bayesmatch.errors import NotIdentifiedError
-from bayesmatch.models.table.model import Model
+from bayesmatch.models.table.model import Inputs, Model
+from bayesmatch.solver.inverse import invert
+from bayesmatch.solver.numeric import measure
 from bayesmatch.solver.problem import join, split
 from bayesmatch.summaries import marking_estimate
 from bayesmatch.terms.arrays import Array, Draws
@@ -22,10 +29,9 @@ _ALMOST_NONE = 1e-13  # singles for each married person, of a type that has none
 
 
 class FromCounts(Predictor):
-    """The surplus log(μ_xy² / (μ_x0 μ_0y)) of a table, whose totals that are not 0 are the draws.
+    """Tables whose totals are the draws. `SaturatedModel` finds their surplus.
 
-    An empty cell is an impossible pair. A type without singles has almost none, which makes it
-    marry whenever it can. With couples only, each type's people take the place of its singles.
+    The totals that are 0 in the market's own table are left out, unless the tables are `fitted`.
 
     Attributes
     ----------
@@ -33,13 +39,13 @@ class FromCounts(Predictor):
         Why the surplus and the utilities are not known, though the matchings that they give are.
     """
 
-    def __init__(self, market: Market) -> None:
+    def __init__(self, market: Market, fitted: bool = False) -> None:
         super().__init__(SURPLUS)
         self._market = market
         self._table = join(market.couples, market.single_men, market.single_women)
-        self.filled = np.flatnonzero(self._table)
+        self.filled = np.arange(self._table.size) if fitted else np.flatnonzero(self._table)
         self.variables = {TOTALS: {"filled_kind": range(self.filled.size)}}
-        self.obstacle = _find_obstacle(market)
+        self.obstacle = None if fitted and market.has_singles else _find_obstacle(market)
 
     def build(self, source: Source, unit: Array | None, target: Target | None) -> Array:
         raise NotIdentifiedError("A market's own surplus has no prior. Give bm.Model a formula.")
@@ -52,20 +58,76 @@ class FromCounts(Predictor):
         return split(tables.reshape(len(totals), markets, -1), (len(totals), markets), men, women)
 
     def evaluate(self, draws: Draws, grid: Grid | None = None, unit: Array | None = None) -> Array:
-        if grid is not None:
-            raise NotIdentifiedError(
-                "The other market has types that this one lacks, and a market's own surplus says "
-                "nothing of them. Merge types, or fit a bm.Model, whose formula gives them one."
-            )
-        couples, single_men, single_women = self.tables(draws[TOTALS])
-        least = _ALMOST_NONE if self._market.has_singles else 1.0
-        men = np.where(single_men > 0, single_men, least * couples.sum(axis=-1))
-        women = np.where(single_women > 0, single_women, least * couples.sum(axis=-2))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            surplus = 2 * np.log(couples) - np.log(men)[..., None] - np.log(women)[..., None, :]
-        if volumes := Grid(self._market).log_volumes:
-            surplus -= volumes[0] + volumes[1]
-        return np.where(couples > 0, surplus, -np.inf)
+        raise NotIdentifiedError(
+            "The other market has types that this one lacks, and a market's own surplus says "
+            "nothing of them. Merge types, or fit a bm.Model, whose formula gives them one."
+        )
+
+
+class SaturatedModel(Model):
+    """The model that fits every count of each draw's table, under any frontier and tastes."""
+
+    @classmethod
+    def of(cls, market: Market, fitted: bool = False, **arguments: Any) -> Self:
+        """For resamples of a market, or for the tables of a fit. `arguments` are as in `Model`."""
+        if market.transfers is not None:
+            market = dataclasses.replace(market, transfers=None, transfer_couples=None)
+        return cls(market, FromCounts(market, fitted), **arguments)  # type: ignore[arg-type]
+
+    @property
+    def counts(self) -> FromCounts:
+        """The rule of the surplus."""
+        return cast(FromCounts, self.predictors[SURPLUS])
+
+    def inputs(
+        self, draws: Draws, market: Market | None = None, given: Inputs | None = None
+    ) -> Inputs:
+        if market is not None:
+            self.counts.evaluate(draws, Grid(market))
+        inputs = super().inputs(draws, None, (given or {}) | {SURPLUS: np.zeros((1, 1, 1))})
+        tables = self.counts.tables(draws[TOTALS])
+        return inputs | {
+            SURPLUS: exact_surplus(tables, self.market, self.frontier, self.tastes, inputs)
+        }
+
+
+def exact_surplus(
+    tables: Sequence[np.ndarray], market: Market, frontier: Frontier, tastes: Tastes, inputs: Inputs
+) -> np.ndarray:
+    """The surplus at which these couples, single men and single women are the equilibrium.
+
+    An empty cell is an impossible pair. A type without singles has almost none, which makes it
+    marry whenever it can. With couples only, each type's people take the place of its singles.
+    """
+    couples, single_men, single_women = tables
+    least = _ALMOST_NONE if market.has_singles else 1.0
+    married = couples.sum(axis=-1, keepdims=True), couples.sum(axis=-2, keepdims=True)
+    singles = [single_men[..., None], single_women[..., None, :]]
+    people = [spouses + own for spouses, own in zip(married, singles, strict=True)]
+    singles = [
+        np.where(own > 0, own, least * spouses)
+        for own, spouses in zip(singles, married, strict=True)
+    ]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(couples), *(np.log(np.where(own > 0, own, 1.0)) for own in singles)
+        if isinstance(tastes, CobbDouglas):
+            size = np.add(*(side.sum(axis=(-2, -1), keepdims=True) for side in people))
+            fixed, his, hers = tastes.surplus_parts(logs, size)
+            a, b = (inputs[parameter] for parameter in tastes.parameters)
+            return fixed + a * his + b * hers
+        volumes = Grid(market).log_volumes or (0.0, 0.0)
+        U, V = (
+            invert(tastes, side, logs[0] - logs[1 + k] - volumes[k], inputs, people[1 - k] > 0)[0]
+            for k, side in enumerate(SIDES)
+        )
+    U, V, half_gap = np.where(couples > 0, U, 0.0), np.where(couples > 0, V, 0.0), inputs[GAP] / 2
+    shape = (inputs[parameter] for parameter in frontier.parameters)
+    surplus = (
+        U + V
+        if frontier.transferable
+        else 2 * measure(frontier, U - half_gap, V + half_gap, *shape)
+    )
+    return np.where(couples > 0, surplus, -np.inf)
 
 
 def _find_obstacle(market: Market) -> str | None:
@@ -83,17 +145,9 @@ def _find_obstacle(market: Market) -> str | None:
     return None
 
 
-def saturated_model(market: Market) -> Model:
-    """The model under TU and logit tastes that fits every count of the market."""
-    if market.transfers is not None:
-        market = dataclasses.replace(market, transfers=None, transfer_couples=None)
-    return Model(market, FromCounts(market))  # type: ignore[arg-type]
-
-
-def draw_tables(model: Model, count: int, rng: np.random.Generator) -> xr.Dataset:
-    """One chain for a `saturated_model`: the observed table, and then resamples of it."""
-    rule, market, sample = model.predictors[SURPLUS], model.market, model.sample
-    assert isinstance(rule, FromCounts)
+def draw_tables(model: SaturatedModel, count: int, rng: np.random.Generator) -> xr.Dataset:
+    """One chain of draws: the observed table, and then resamples of it."""
+    rule, market, sample = model.counts, model.market, model.sample
     observed = sample.table.ravel()[rule.filled]
     if market.sampling_units is None:
         weights = 1 / sample.own_rates.ravel()[rule.filled]

@@ -14,6 +14,10 @@ Names = str | Sequence[str]
 Seed = int | np.random.Generator | None
 
 
+class UnknownNameError(SpecificationError):
+    """A name is not among those that `check_known` was given."""
+
+
 def check_count(name: str, value: object, least: int) -> None:
     """Refuse anything but a whole number from `least` up."""
     if (
@@ -69,4 +73,4 @@ def check_known(names: Iterable[object], known: Collection[object], complaint: s
     """Refuse the first unknown name, in a message that starts with `complaint`."""
     for name in names:
         if name not in known:
-            raise SpecificationError(f"{complaint} {name!r}. {suggest(name, known)}")
+            raise UnknownNameError(f"{complaint} {name!r}. {suggest(name, known)}")

@@ -39,6 +39,7 @@ from scipy import special
 from bayesmatch.fitting.protocol import ProbabilityModel, join_draws
 from bayesmatch.fitting.start import Start
 from bayesmatch.native.cores import on_cores
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws, shape_of, total
 from bayesmatch.terms.priors import Prior
 from bayesmatch.terms.sources import Publish, Source
@@ -60,6 +61,8 @@ class Coordinates:
     likelihoods : dict
         g and J for the other `Shrunk` blocks, as read off the curvature.
     start : Start
+    rivals : list of Note
+        On any other mode that predicts as well as the one at the centre.
     """
 
     slices: Mapping[Block, slice]
@@ -68,6 +71,7 @@ class Coordinates:
     guide: object
     likelihoods: Mapping[Shrunk, Quadratic]
     start: Start
+    rivals: Sequence[Note] = ()
 
     @classmethod
     def untuned(cls, model: ProbabilityModel) -> Self:

@@ -11,6 +11,7 @@ from scipy import special
 
 from bayesmatch.fitting.mixing import chance_of_r_hat, mixing
 from bayesmatch.native.cores import on_cores
+from bayesmatch.notes import Note, undetermined
 from bayesmatch.summaries import in_blocks, row_names
 
 MAX_R_HAT = 1.01
@@ -21,7 +22,6 @@ MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.0025
 RETRY_TARGET_ACCEPT = 0.99
 MAX_WIDTH_RATIO = 0.7
-UNDETERMINED = ": not determined by the data"
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +39,8 @@ class Diagnostics:
         Among the kept draws. A failed solve has zero density, and is also a divergence.
     earlier_divergences : int
         Those of a first run that was discarded for them, or zero if there was one run.
+    thinning : int
+        If a first run mixed slowly, the transitions of a second for each draw that was kept.
     is_exact : bool
         Whether the model has no unknown, so that no sampler ran.
     """
@@ -52,6 +54,7 @@ class Diagnostics:
     failed_solves_in_warmup: int
     earlier_divergences: int
     is_exact: bool = False
+    thinning: int = 1
 
     @classmethod
     def of(cls, posterior: xr.Dataset, stats: xr.Dataset) -> "Diagnostics":
@@ -78,6 +81,7 @@ class Diagnostics:
             int(posterior.attrs["failed_solves_in_warmup"]),
             int(posterior.attrs.get("earlier_divergences", 0)),
             bool(posterior.attrs.get("is_exact", 0)),
+            int(posterior.attrs.get("thinning", 1)),
         )
 
     @property
@@ -145,6 +149,8 @@ class Diagnostics:
                 f" These are of a second run, at target_accept={RETRY_TARGET_ACCEPT}, as the first "
                 f"had {self.earlier_divergences} divergences."
             )
+        if self.thinning > 1:
+            again += f" The chains ran {self.thinning} times as long, as they mixed slowly."
         return [
             f"{verdict}: largest R-hat {r_hat}, smallest bulk ESS {self.ess:,.0f} of "
             f"{self.chains * self.draws:,} draws, {self.divergences} divergences, "
@@ -172,9 +178,9 @@ def _judge(block: np.ndarray, level: float | None) -> tuple[np.ndarray, np.ndarr
     return ess, r_hat, high
 
 
-def undetermined(
+def near_their_priors(
     posterior: xr.Dataset, prior: xr.Dataset, links: Mapping[str, str], remedy: str
-) -> list[str]:
+) -> list[Note]:
     """A note for each variable whose posterior is little narrower than its prior."""
     notes = []
     for name, link in links.items():
@@ -189,9 +195,9 @@ def undetermined(
         wide = ratios > MAX_WIDTH_RATIO
         if wide.any():
             share = "" if wide.all() else f" for {wide.sum()} of its {wide.size} values"
-            notes.append(
-                f"{name}{UNDETERMINED}{share}. The posterior interval is "
-                f"{np.median(ratios[wide]):.0%} as wide as the prior's, so the estimate rests on "
-                f"the prior. {remedy}"
+            reason = (
+                f"The posterior interval is {np.median(ratios[wide]):.0%} as wide as the prior's, "
+                "so the estimate rests on the prior."
             )
+            notes.append(undetermined([name], reason, remedy, share))
     return notes

@@ -21,6 +21,7 @@ from bayesmatch.fitting.rescaling import sandwich
 from bayesmatch.fitting.tuning import tune
 from bayesmatch.fitting.verification import CHECKED_DRAWS, check_density, unused_parameters
 from bayesmatch.native.threads import one_blas_thread
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import Draws
 
 _NOTICEABLE = 0.05
@@ -48,12 +49,13 @@ def maximise(density: Density) -> PointEstimate:
     root, notes = mode.root, unused
     if converged:
         spread, root, notes = _with_design(density.model, tuned, spread)
+    notes = [*notes, *tuned.rivals]
     return estimate(density.model, tuned, MAXIMUM_LIKELIHOOD, spread, root, converged, notes=notes)
 
 
 def _with_design(
     model: ProbabilityModel, tuned: Coordinates, curved: Spread
-) -> tuple[Spread, np.ndarray, list[str]]:
+) -> tuple[Spread, np.ndarray, list[Note]]:
     """The whole error, the root of the standard errors' covariance, and a note if they differ much.
 
     `curved` has the error that the curvature gives at the observed margins. A simple random sample
@@ -78,15 +80,17 @@ def _with_design(
     growth = max(float((after[name] / before[name]).max()) for name in before) - 1
     if not growth > _NOTICEABLE:
         return whole, curved.root, []
-    note = (
-        f"These standard errors take the numbers of {model.people} as known, as the papers do. If "
-        f"they come from a sample, the errors are up to {growth:.0%} larger. fit() allows for "
+    finding = (
+        f"These standard errors take the numbers of {model.people} as known, as the papers do."
+    )
+    advice = (
+        f"If they come from a sample, the errors are up to {growth:.0%} larger. fit() allows for "
         "that, as do the analyses of this estimate."
     )
-    return whole, curved.root, [note]
+    return whole, curved.root, [Note(finding, "method", advice)]
 
 
-def _verify(density: Density, tuned: Coordinates) -> list[str]:
+def _verify(density: Density, tuned: Coordinates) -> list[Note]:
     """Check the density at points near the mode, and return the note on unused parameters."""
     vectors = np.random.default_rng(0).normal(0, 0.5, (CHECKED_DRAWS, tuned.size))
     vectors[0] = 0.0

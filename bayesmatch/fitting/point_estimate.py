@@ -13,14 +13,15 @@ from scipy import special, stats
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.fitting.arguments import Names, check_known, read_names
 from bayesmatch.fitting.coordinates import Coordinates
-from bayesmatch.fitting.diagnostics import UNDETERMINED
 from bayesmatch.fitting.estimate_draws import Spread
 from bayesmatch.fitting.protocol import ProbabilityModel, TableFit
+from bayesmatch.notes import Note, not_converged, with_code
 from bayesmatch.summaries import Summary, interval, mirrored_rows, row_names
 from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.unknowns import Shrunk
 
 MAXIMUM_LIKELIHOOD = "Maximum likelihood"
+FOR_A_MISFIT = "Add flexible() to the surplus, and sample the model with fit()."
 _LARGE_DESIGN_EFFECT = 4.0
 _NOT_CONVERGED = (
     "The estimate was NOT found: the criterion is flat in some direction or improves towards a "
@@ -37,10 +38,15 @@ class SpecificationTest:
     p_value: float
     degrees_of_freedom: int | None = None
 
+    @property
+    def rejects(self) -> bool:
+        """Whether it rejects the model at the 5% level."""
+        return self.p_value <= 0.05
+
     def __repr__(self) -> str:
         count = self.degrees_of_freedom
         freedom = "" if count is None else f" on {count:,} degrees of freedom"
-        verdict = "rejected" if self.p_value <= 0.05 else "not rejected"
+        verdict = "rejected" if self.rejects else "not rejected"
         return (
             f"{self.name} {self.statistic:,.1f}{freedom}, p = {self.p_value:.3f}: the model is "
             f"{verdict} at the 5% level."
@@ -63,6 +69,8 @@ class PointEstimate:
         False if the criterion is flat in some direction or improves without bound.
     test : SpecificationTest or None
         From minimum distance.
+    remarks : list of Note
+        Those of the estimator and of the model. `notes` adds the verdicts.
     deviations : dict
         For each variable, rows whose cross-products add up to its covariance.
     degrees_of_freedom : float
@@ -79,36 +87,45 @@ class PointEstimate:
     parameters: int
     converged: bool
     test: SpecificationTest | None
-    notes: list[str]
+    remarks: list[Note]
     deviations: Draws
     degrees_of_freedom: float
     spread: Spread | None = None
 
     @property
-    def undetermined(self) -> list[str]:
-        """A sentence for each thing that the model says its data cannot determine."""
-        return [note for note in self.model.notes if UNDETERMINED in note]
+    def notes(self) -> list[Note]:
+        """All that the estimate should be read with."""
+        failure = [] if self.converged else [not_converged()]
+        return list(dict.fromkeys([*failure, *self.misfit, *self.remarks]))
 
     @property
-    def misfit(self) -> list[str]:
+    def undetermined(self) -> list[Note]:
+        """A note for each thing that the data cannot determine."""
+        return with_code(self.remarks, "undetermined")
+
+    @property
+    def misfit(self) -> list[Note]:
         """A note, if a test rejects the model at the 1% level, or an untested deviance is huge."""
         test, found = self.test or self.deviance_test, self._table_fit
-        if test is None:
-            if not (found and found.df > 0 and self.converged):
-                return []
-            is_huge = found.deviance > _LARGE_DESIGN_EFFECT * stats.chi2.ppf(0.99, found.df)
-            note = (
-                f"The model probably misfits: G² is {found.deviance:,.0f} on {found.df:,} degrees "
-                "of freedom. That has no p-value here, so sample the model and check the fit."
+        if test is not None and test.p_value < 0.01:
+            finding = (
+                f"The model misfits: {test.name} is {test.statistic:,.0f} on "
+                f"{test.degrees_of_freedom:,} degrees of freedom. So what it implies may be far "
+                "from the data."
             )
-            return [note] if is_huge else []
-        if test.p_value >= 0.01:
-            return []
-        return [
-            f"The model misfits: {test.name} is {test.statistic:,.0f} on "
-            f"{test.degrees_of_freedom:,} degrees of freedom. So what it implies may be far from "
-            "the data. Add terms to the surplus."
-        ]
+            return [Note(finding, "misfit", FOR_A_MISFIT)]
+        is_untested = test is None and found is not None and found.df > 0 and self.converged
+        if (
+            found
+            and is_untested
+            and found.deviance > _LARGE_DESIGN_EFFECT * stats.chi2.ppf(0.99, found.df)
+        ):
+            finding = (
+                f"The model probably misfits: G² is {found.deviance:,.0f} on {found.df:,} degrees "
+                "of freedom."
+            )
+            return [Note(finding, "misfit", f"That has no p-value here. {FOR_A_MISFIT}")]
+        return with_code(self.remarks, "misfit")
 
     @property
     def aic(self) -> float:
@@ -213,7 +230,7 @@ class PointEstimate:
             *([] if self.test is None else [str(self.test)]),
             *([] if self.converged else [_NOT_CONVERGED]),
         ]
-        return Summary.of(table, heading, (f"Note: {note}" for note in self.notes))
+        return Summary.of(table, heading, self.notes)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -246,7 +263,7 @@ def estimate(
     root: np.ndarray,
     converged: bool | np.bool_,
     test: SpecificationTest | None = None,
-    notes: Sequence[str] = (),
+    notes: Sequence[Note] = (),
 ) -> PointEstimate:
     """The result, with standard errors from the raw coordinates' covariance root root'."""
     point, step = spread.point, 1e-4 * root.T

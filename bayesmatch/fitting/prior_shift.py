@@ -6,16 +6,21 @@ distance from the likelihood's own maximum, times the data's share of the precis
 no second fit, and does not overstate.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import xarray as xr
 
+from bayesmatch.notes import Note
 from bayesmatch.summaries import SAMPLE_DIMS, mirrored_rows, row_names
 
 _LARGE = 0.5  # posterior standard deviations
 _BATCHES = 20
 
 
-def moved_by_priors(posterior: xr.Dataset, log_prior: xr.Dataset) -> list[str]:
+def moved_by_priors(
+    posterior: xr.Dataset, log_prior: xr.Dataset, unlisted: Collection[str] = ()
+) -> list[Note]:
     """A note on the entries that moved by half a standard deviation, beyond Monte Carlo error."""
     total = log_prior.to_dataarray().sum("variable").transpose(*SAMPLE_DIMS).to_numpy().ravel()
     if total.size < 2 * _BATCHES:
@@ -31,7 +36,7 @@ def moved_by_priors(posterior: xr.Dataset, log_prior: xr.Dataset) -> list[str]:
         rows = row_names(str(name), array)
         large = np.flatnonzero(np.abs(shift) > np.maximum(_LARGE, 4 * error))
         shifts |= {rows[k]: shift[k] for k in large}
-    for row in mirrored_rows(posterior):
+    for row in (*mirrored_rows(posterior), *unlisted):
         shifts.pop(row, None)
     if not shifts:
         return []
@@ -41,8 +46,10 @@ def moved_by_priors(posterior: xr.Dataset, log_prior: xr.Dataset) -> list[str]:
         for row in largest[:3]
     )
     more = f", and {len(largest) - 3} more" if largest[3:] else ""
-    return [
-        f"The prior has moved {listed}{more}, in posterior sds at the least. If that is not what "
-        "you meant, widen it with priors= (print the model for the keys), or in a table merge "
-        "types that have few couples. bm.prior_sensitivity(fit) has every estimate."
-    ]
+    finding = f"The prior has moved {listed}{more}, in posterior sds at the least."
+    advice = (
+        "If that is not what you meant, widen it with priors= (print the model for the keys), or "
+        "in a table merge types that have few couples. bm.prior_sensitivity(fit) has every "
+        "estimate."
+    )
+    return [Note(finding, "prior_influence", advice, largest)]

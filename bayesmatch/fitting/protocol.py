@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from bayesmatch.data.survey import SamplingUnits
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import Array, Arrays, Draws
 from bayesmatch.terms.predictors import Variables
 from bayesmatch.terms.sources import FromPrior, Source
@@ -75,10 +76,12 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
         The same for the variables that `rescaling` adds to the posterior.
     coords : dict
         The coordinates of the data's dimensions.
-    notes : list of str
+    notes : list of Note
         What the data cannot determine in this model, and what was normalised.
     sample_size : float
         The number of independent observations.
+    design_effect : float
+        What the sampler's likelihood divides the counts by. `pointwise` does not.
     floats_per_draw : int
         The size of the largest array that one draw needs.
     watched : dict
@@ -100,13 +103,14 @@ class ProbabilityModel(ABC, Generic[InputsT, GuideT]):
     variables: Variables
     drawn_margins: Variables
     coords: dict[str, tuple[str, np.ndarray]]
-    notes: list[str]
+    notes: list[Note]
     sample_size: float
     floats_per_draw: int
     watched: Mapping[str, str] = MappingProxyType({})
     unknowns: Mapping[str, bool] = MappingProxyType({})
     derived: Collection[str] = ()
     multimodal: Collection[str] = ()
+    design_effect = 1.0
     guide_moves_coordinates = False
     has_unknowns = True
     people = "men and women"

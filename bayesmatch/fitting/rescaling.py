@@ -76,7 +76,7 @@ def sandwich(
         inverse_root=directions * inverse_widths @ directions.T,
         from_data=from_data,
         with_margins=whiten @ units.covariance_by_unit(units.by_unit(error.margins), whole).T,
-        penalty=float(np.trace(with_direct - assumed)),
+        penalty=float(np.trace(model.design_effect * with_direct - assumed)),
     )
 
 

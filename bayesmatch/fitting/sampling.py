@@ -22,12 +22,13 @@ from bayesmatch.fitting.coordinates import Coordinates
 from bayesmatch.fitting.density import Density, build_graph
 from bayesmatch.fitting.protocol import ProbabilityModel
 from bayesmatch.fitting.rescaling import margins_alone, rescale
-from bayesmatch.fitting.retry import second_target
+from bayesmatch.fitting.retry import second_target, thinning
 from bayesmatch.fitting.tuning import for_sampling, is_tuned, tune
 from bayesmatch.fitting.verification import CHECKED_DRAWS, check_density, unused_parameters
 from bayesmatch.fitting.warm_up import warm_up_length
 from bayesmatch.native.cores import on_cores, using_cores
 from bayesmatch.native.threads import one_blas_thread
+from bayesmatch.notes import to_json
 from bayesmatch.solver.ops import UNSUPPORTED
 from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.limits import check_draws
@@ -95,12 +96,23 @@ class Trace:
         Whether each transition, warm-up first, met a failed solve.
     backend : str
         What ran the density, which after a fallback is not what was asked for.
+    thinning : int
+        The number of transitions for each draw that is kept.
     """
 
     groups: Groups
     log_density: np.ndarray
     failed: np.ndarray
     backend: Backend
+    thinning: int = 1
+
+    def thinned(self, step: int, draws: int) -> "Trace":
+        """This many draws of each chain, at equal steps. No failed solve is lost between them."""
+        kept, tune = slice(step - 1, None, step), self.failed.shape[1] - step * draws
+        groups = {name: self.groups[name].isel(draw=kept) for name in ("posterior", "sample_stats")}
+        failed = self.failed[:, tune:].reshape(len(self.failed), -1, step).any(axis=-1)
+        failed = np.hstack([self.failed[:, :tune], failed])
+        return Trace(groups, self.log_density[:, kept], failed, self.backend, step)
 
 
 def sample(
@@ -132,7 +144,7 @@ def sample(
         if settings.nuts_sampler == "pymc":
             run = partial(_run_pymc, model, coordinates)
         trace, seconds = run(settings, cores, progressbar)
-        rows, earlier = _rows(trace, settings), 0
+        rows, earlier, careful = _rows(trace, settings), 0, settings
         diverging = trace.groups["sample_stats"]["diverging"].to_numpy()
         failed = trace.failed[:, -settings.draws :]
         if target := second_target(settings.target_accept, diverging, failed):
@@ -141,10 +153,17 @@ def sample(
             careful = replace(settings, target_accept=target)
             trace, more = run(careful, cores, progressbar)
             rows, seconds = _rows(trace, settings), seconds + more
+        chains = rows.reshape(settings.chains, settings.draws, -1)
+        if (step := thinning(coordinates, chains)) > 1 and not failed.any():
+            say(f"The chains mix slowly. Sampling {step} times as long, and thinning.")
+            trace, more = run(replace(careful, draws=step * settings.draws), cores, progressbar)
+            trace = trace.thinned(step, settings.draws)
+            rows, seconds = _rows(trace, settings), seconds + more
         few = np.linspace(0, len(rows) - 1, CHECKED_DRAWS).astype(int)
         check_density(model, coordinates, rows[few], trace.log_density.ravel()[few])
         draws, log_priors = coordinates.expand(model, rows)
-        groups = _groups(model, settings, trace, draws, log_priors)
+        scored = draws if model.design_effect == 1 else _contracted(model, coordinates, rows)
+        groups = _groups(model, settings, trace, scored, log_priors)
         unused = unused_parameters(model, {name: values[-1:] for name, values in draws.items()})
         penalty = 0.0
         if (error := model.sampling_error()) is not None:
@@ -157,11 +176,22 @@ def sample(
         "sampling_time": seconds,
         "tune_was_chosen": int(tune_was_chosen),
         "earlier_divergences": earlier,
+        "thinning": trace.thinning,
         "failed_solves_in_warmup": int(trace.failed[:, : -settings.draws].sum()),
-        "unused_parameters": json.dumps(unused),
+        "notes": to_json([*unused, *coordinates.rivals]),
         **_provenance(replace(settings, backend=trace.backend)),
     }
     return groups
+
+
+def _contracted(model: ProbabilityModel, coordinates: Coordinates, rows: np.ndarray) -> Draws:
+    """The draws at which to score each household, if the likelihood had a design effect.
+
+    Cross-validation takes the draws to be as tight as the pointwise likelihood makes them. So they
+    are drawn in towards their mean, as if the posterior were raised to the power of that effect.
+    """
+    centre = rows.mean(axis=0)
+    return coordinates.expand(model, centre + (rows - centre) / model.design_effect**0.5)[0]
 
 
 def _provenance(settings: Settings) -> dict[str, str]:

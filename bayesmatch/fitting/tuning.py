@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayesmatch.errors import ConvergenceError, SpecificationError
 from bayesmatch.fitting.coordinates import Coordinates, FromCoordinates
 from bayesmatch.fitting.density import Density
 from bayesmatch.fitting.mode import LogDensity, Mode, counting, find_mode
-from bayesmatch.fitting.other_modes import highest_mode
+from bayesmatch.fitting.other_modes import SEARCHES, is_higher, note_rival, other_modes
 from bayesmatch.fitting.protocol import ProbabilityModel
 from bayesmatch.fitting.start import LARGE, SAMPLING_SLACK, Start
 from bayesmatch.fitting.warm_up import departure
@@ -19,6 +20,7 @@ from bayesmatch.native.threads import one_blas_thread
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.unknowns import Quadratic, Shrunk
 
+_MOST_MOVES = 3  # to a higher mode
 _SHORT_STEP = 0.01  # standard deviations
 _NEARLY_NORMAL = 0.75  # a `departure` from which better offsets would gain nothing
 # The result depends on the model and the backend alone, so threads that race here find the same.
@@ -74,28 +76,49 @@ def _tune(density: Density) -> Coordinates:
         )
     has_shrunk = any(isinstance(block, Shrunk) for block in coordinates.slices)
     searches = 3 if has_shrunk else 1 + model.guide_moves_coordinates
-    searches += 4 if model.multimodal else 0
+    searches += SEARCHES if model.multimodal else 0
     with counting("Finding the mode", searches, coordinates.dense) as counted:
         function = _holding_sds(counted(function), coordinates, start)
         mode = find_mode(function, start, coordinates.dense, rough=has_shrunk)
-        mode = highest_mode(model, coordinates, function, mode)
+        for _ in range(_MOST_MOVES):
+            coordinates, mode = _refine(density, coordinates, mode, counted)
+            if not model.multimodal:
+                return dataclasses.replace(coordinates, centre=mode.point, root=mode.root)
+            settled = mode
+            others = other_modes(model, coordinates, counted(density.compile(coordinates)), mode)
+            if not (others and is_higher(others[0], mode)):
+                break
+            mode = others[0]
+    rivals = note_rival(model, coordinates, settled, others)
+    return dataclasses.replace(coordinates, centre=settled.point, root=settled.root, rivals=rivals)
+
+
+def _refine(
+    density: Density,
+    coordinates: Coordinates,
+    mode: Mode,
+    counted: Callable[[LogDensity], LogDensity],
+) -> tuple[Coordinates, Mode]:
+    """Coordinates with the offsets that suit this mode, and the same mode in those."""
+    model = density.model
+    has_shrunk = any(isinstance(block, Shrunk) for block in coordinates.slices)
+    for _ in range(3 if has_shrunk else 1):
+        inputs, source = coordinates.read(model, ARRAYS, mode.point)
+        coordinates = dataclasses.replace(
+            coordinates,
+            guide=model.refine_guide(coordinates.guide, inputs),
+            likelihoods=_likelihoods(coordinates, source, mode.root),
+            start=dataclasses.replace(coordinates.start, at_mode=model.solution(inputs)),
+        )
+        if not (has_shrunk or model.guide_moves_coordinates):
+            break
         # Better offsets change what the coordinates stand for, so the mode must be found again.
-        for _ in range(3 if has_shrunk else 1):
-            inputs, source = coordinates.read(model, ARRAYS, mode.point)
-            coordinates = dataclasses.replace(
-                coordinates,
-                guide=model.refine_guide(coordinates.guide, inputs),
-                likelihoods=_likelihoods(coordinates, source, mode.root),
-                start=dataclasses.replace(coordinates.start, at_mode=model.solution(inputs)),
-            )
-            if not (has_shrunk or model.guide_moves_coordinates):
-                break
-            start = coordinates.locate(model, source.values)
-            function = counted(density.compile(coordinates))
-            mode = find_mode(function, start, coordinates.dense, guess=_guess(coordinates, mode))
-            if _is_nearly_normal(function, mode):
-                break
-    return dataclasses.replace(coordinates, centre=mode.point, root=mode.root)
+        start = coordinates.locate(model, source.values)
+        function = counted(density.compile(coordinates))
+        mode = find_mode(function, start, coordinates.dense, guess=_guess(coordinates, mode))
+        if _is_nearly_normal(function, mode):
+            break
+    return coordinates, mode
 
 
 def _holding_sds(function: LogDensity, coordinates: Coordinates, start: np.ndarray) -> LogDensity:

@@ -10,8 +10,8 @@ import numpy as np
 
 from bayesmatch.errors import BayesmatchError, ConvergenceError
 from bayesmatch.fitting.coordinates import Coordinates
-from bayesmatch.fitting.diagnostics import UNDETERMINED
 from bayesmatch.fitting.protocol import ProbabilityModel
+from bayesmatch.notes import Note, undetermined
 from bayesmatch.terms.arrays import ARRAYS, Draws
 
 CHECKED_DRAWS = 8
@@ -40,7 +40,7 @@ def check_density(
         )
 
 
-def unused_parameters(model: ProbabilityModel, point: Draws) -> list[str]:
+def unused_parameters(model: ProbabilityModel, point: Draws) -> list[Note]:
     """A note that names the estimated parameters on which the likelihood does not depend.
 
     Each in turn is nudged from `point`, one draw of the posterior variables. One that changes
@@ -76,10 +76,12 @@ def unused_parameters(model: ProbabilityModel, point: Draws) -> list[str]:
                 unused.append(f"{name}[{place}]" if entry else name)
     if not unused:
         return []
-    listed = ", ".join(unused[:20]) + (f" and {len(unused) - 20} more" if unused[20:] else "")
-    return [
-        f"{listed}{UNDETERMINED}. The likelihood does not depend on "
-        f"{'it' if len(unused) == 1 else 'them'} at all, so any estimate only repeats the prior. "
-        "Remove the term, or check that its condition holds for some types in the data and that "
-        "it can affect who marries whom."
-    ]
+    reason = (
+        f"The likelihood does not depend on {'it' if len(unused) == 1 else 'them'} at all, so any "
+        "estimate only repeats the prior."
+    )
+    advice = (
+        "Remove the term, or check that its condition holds for some types in the data and that it "
+        "can affect who marries whom."
+    )
+    return [undetermined(unused, reason, advice)]

@@ -85,7 +85,8 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
             100 draws where the posterior is nearly normal, and up to 1,000 where it is not.
         chains, cores : int
             By default, as many chains run at once as there are cores. The draws do not depend
-            on `cores`.
+            on `cores`. With the default chains and draws, a hierarchical model that mixes slowly is
+            run again for longer, and thinned.
         random_seed : int or Generator, optional
             The same seed gives the same draws. One is chosen and recorded if none is given.
         target_accept : float
@@ -126,13 +127,13 @@ class BayesianModel(ModelInterface[InputsT, GuideT]):
         It is the density that `fit` samples. Only `fit` goes on to allow for sampled margins and
         for the survey's design, so intervals here can be narrower.
 
-        Give PyMC's functions a trace of this model, and not ``fit.idata``. That lacks the
-        variables that end in ``_raw``, which PyMC would then draw from their priors.
+        ``fit.idata`` has all of its free variables, so PyMC's predictive functions take that too.
 
         Examples
         --------
         >>> with model.to_pymc():
         ...     idata = pm.sample()
+        >>> pm.sample_posterior_predictive(fit.idata, model=model.to_pymc())
         """
         if taken := sorted(_NAMES_IN_PYMC & self.variables.keys()):
             raise SpecificationError(f"to_pymc needs the name {taken[0]!r}. Rename that parameter.")

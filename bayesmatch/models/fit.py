@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -10,14 +9,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesmatch.compat import groups_of
+from bayesmatch.compat import groups_of, with_group
 from bayesmatch.errors import SpecificationError
 from bayesmatch.fitting.arguments import Names, check_known, read_names, thinned
-from bayesmatch.fitting.diagnostics import UNDETERMINED, Diagnostics, undetermined
+from bayesmatch.fitting.diagnostics import Diagnostics, near_their_priors
 from bayesmatch.fitting.prior_shift import moved_by_priors
 from bayesmatch.models.interface import ModelInterface
+from bayesmatch.models.raw_variables import raw_variables
 from bayesmatch.models.saving import save
 from bayesmatch.native.threads import one_blas_thread
+from bayesmatch.notes import Note, from_json, not_converged, with_code
 from bayesmatch.progress import showing
 from bayesmatch.summaries import SAMPLE_DIMS, Summary, describe
 from bayesmatch.terms.arrays import Draws
@@ -32,18 +33,46 @@ class Fit:
     Attributes
     ----------
     model : Model, AffinityModel or WageModel
-    idata : DataTree or InferenceData
-        The installed ArviZ's own type, with the groups ``posterior``, ``sample_stats``,
-        ``log_likelihood``, ``log_prior`` and ``prior``.
     """
+
+    _idata: Any
+    _raw_names: list[str] | None
 
     def __init__(self, model: ModelInterface, idata: Any) -> None:
         self.model, self.idata = model, idata
 
     @property
+    def idata(self) -> Any:
+        """The installed ArviZ's own container: a DataTree, or InferenceData.
+
+        Its groups are ``posterior``, ``sample_stats``, ``log_likelihood``, ``log_prior`` and
+        ``prior``. The posterior also has the free variables of ``model.to_pymc()`` whose names end
+        in ``_raw``, which PyMC's own functions need. They are derived on first use.
+        """
+        if self._raw_names is None:
+            posterior = self.posterior
+            raw = raw_variables(self.model, posterior)
+            self._idata = with_group(self._idata, "posterior", posterior.assign(raw))
+            self._raw_names = list(raw)
+        return self._idata
+
+    @idata.setter
+    def idata(self, idata: Any) -> None:
+        self._idata = idata
+        self._raw_names = None
+
+    @property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """The groups of `idata` as Datasets, without the variables that only PyMC needs."""
+        groups = groups_of(self._idata)
+        if self._raw_names:
+            groups["posterior"] = groups["posterior"].drop_vars(self._raw_names, errors="ignore")
+        return groups
+
+    @property
     def posterior(self) -> xr.Dataset:
         """The posterior draws, as a Dataset on either ArviZ."""
-        return groups_of(self.idata)["posterior"]
+        return self.groups["posterior"]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -54,25 +83,37 @@ class Fit:
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS, divergences and failed solves. ``.converged`` is the verdict."""
         sampled = self.posterior[list(self.model.variables)]
-        return Diagnostics.of(sampled, groups_of(self.idata)["sample_stats"])
+        return Diagnostics.of(sampled, self.groups["sample_stats"])
 
     @property
-    def undetermined(self) -> list[str]:
-        """A sentence for each of τ, the scales and their like that the data do not determine."""
-        known = [note for note in self.model.notes if UNDETERMINED in note] + self._unused
-        named = {word for note in known for word in re.findall(r"\w+", note.partition(":")[0])}
+    def notes(self) -> list[Note]:
+        """All that the fit should be read with, with the warnings first."""
+        notes = [*self._verdicts, *self._moved, *self.model.doubts(self.posterior)]
+        return list(dict.fromkeys([*notes, *self.model.notes]))
+
+    @property
+    def _verdicts(self) -> list[Note]:
+        failure = [] if self.diagnostics.converged else [not_converged()]
+        known = with_code([*self._recorded, *self.model.notes], "rival_mode", "no_market_error")
+        return [*failure, *self.undetermined, *self.misfit, *known]
+
+    @property
+    def undetermined(self) -> list[Note]:
+        """A note for each of τ, the scales and their like that the data do not determine."""
+        known = with_code([*self.model.notes, *self._recorded], "undetermined")
+        named = {row.partition("[")[0] for note in known for row in note.parameters}
         named |= {f"{name}_{kind}" for name in named for kind in ("coefficients", "by_market")}
         rest = {name: link for name, link in self.model.watched.items() if name not in named}
-        prior = groups_of(self.idata)["prior"]
-        return known + undetermined(self.posterior, prior, rest, self.model.would_determine)
+        prior, remedy = self.groups["prior"], self.model.would_determine
+        return known + near_their_priors(self.posterior, prior, rest, remedy)
 
     @property
-    def _unused(self) -> list[str]:
-        """A note that names any estimated parameters on which the likelihood does not depend."""
-        return json.loads(self.posterior.attrs.get("unused_parameters", "[]"))
+    def _recorded(self) -> list[Note]:
+        """What was found while sampling: parameters that do nothing, and any rival mode."""
+        return from_json(self.posterior.attrs.get("notes", "[]"))
 
     @cached_property
-    def misfit(self) -> list[str]:
+    def misfit(self) -> list[Note]:
         """A note with the remedy, if a quick look finds that the model does not fit its data."""
         each_chain = max(_CHECKED_DRAWS // self.posterior.sizes["chain"], 1)
         chunks = (part for _, part in in_chunks(self.model, select_draws(self, each_chain)))
@@ -80,11 +121,11 @@ class Fit:
             return self.model.misfit(chunks)
 
     @cached_property
-    def _criticism(self) -> list[str]:
-        """Notes on a misfit, and on estimates that a prior has moved."""
-        listed, log_prior = self.posterior[self.model.listed], groups_of(self.idata)["log_prior"]
+    def _moved(self) -> list[Note]:
+        """A note on the estimates that a prior has moved."""
+        listed, log_prior = self.posterior[self.model.listed], self.groups["log_prior"]
         with one_blas_thread():
-            return self.misfit + moved_by_priors(listed, log_prior)
+            return moved_by_priors(listed, log_prior, self.model.unlisted_rows)
 
     def summary(
         self,
@@ -108,29 +149,30 @@ class Fit:
         """
         posterior, model = self.posterior, self.model
         with showing(progressbar):
-            doubts, diagnostics = self._criticism + model.doubts(posterior), self.diagnostics
-        notes = list(dict.fromkeys(self.undetermined + doubts + model.notes))
-        names = read_names(var_names)
+            notes, diagnostics = self.notes, self.diagnostics
+        names, hidden = read_names(var_names), []
         if names is None:
-            names = model.listed
+            names, hidden = model.listed, model.unlisted_rows
             long = [k for k in model.variables if k not in names and posterior[k][0, 0].size > 1]
+            long += dict.fromkeys(f"the rest of {row.partition('[')[0]}" for row in hidden)
             if long:
-                notes.append(f"Too long to list, unless named in var_names: {', '.join(long)}.")
+                text = f"Too long to list, unless named in var_names: {', '.join(long)}."
+                notes.append(Note(text, "unlisted"))
         check_known(names, model.variables | model.drawn_margins, "The posterior has no variable")
         mixing = diagnostics.table
         if margins := [name for name in names if name not in model.variables]:
-            stats = groups_of(self.idata)["sample_stats"]
+            stats = self.groups["sample_stats"]
             mixing = pd.concat([mixing, Diagnostics.of(posterior[margins], stats).table])
-        table = describe(posterior[names], prob).join(mixing)
+        table = describe(posterior[names], prob).join(mixing).drop(hidden)
         heading = [*diagnostics.sentences, f"Intervals hold {prob:.0%}, with equal tails."]
-        return Summary.of(table, heading, (f"Note: {note}" for note in notes))
+        return Summary.of(table, heading, notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the data and the specification to one netCDF file, for `bm.load`.
 
         A file already there is replaced only once the new one is whole.
         """
-        save(self.model, groups_of(self.idata), path)
+        save(self.model, self.groups, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -138,10 +180,16 @@ class Fit:
 
 def warnings_of(fit: Fit, subject: str) -> list[str]:
     """What must be said of a new fit, which the messages name as `subject`."""
-    found = [f"{subject} has parameters that do nothing. {note}" for note in fit._unused]
+    unused = with_code(fit._recorded, "undetermined")
+    found = [f"{subject} has parameters that do nothing. {note}" for note in unused]
     if not fit.diagnostics.converged:
         found.append(" ".join([f"{subject} is not reliable.", *fit.diagnostics.problems]))
     return found
+
+
+def verdicts_of(fit: Fit) -> list[Note]:
+    """The notes that any result of this fit carries."""
+    return fit._verdicts
 
 
 def select_draws(fit: Fit, draws: int | None) -> xr.Dataset:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import xarray as xr
 
 from bayesmatch.fitting.protocol import GuideT, InputsT, ProbabilityModel
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import Draws
 
 
@@ -44,12 +45,24 @@ class ModelInterface(ProbabilityModel[InputsT, GuideT]):
     def data_from_dataset(dataset: xr.Dataset) -> object:
         """The inverse of `data_to_dataset`."""
 
-    def doubts(self, posterior: xr.Dataset) -> list[str]:
+    def doubts(self, posterior: xr.Dataset) -> list[Note]:
         """Why the model may not be what was asked for, at these draws."""
         return []
 
-    def misfit(self, draws: Iterable[Draws]) -> list[str]:
+    def misfit(self, draws: Iterable[Draws]) -> list[Note]:
         """A note with the remedy, if these chunks of draws do not fit the data."""
+        return []
+
+    @abstractmethod
+    def unknowns_at(self, draws: Draws) -> Draws:
+        """By name, values of the blocks of unknowns from which `build` gives these draws.
+
+        A block may be left out if it is itself a posterior variable.
+        """
+
+    @property
+    def unlisted_rows(self) -> list[str]:
+        """The entries of `listed` variables that a summary shows only if asked."""
         return []
 
     @property

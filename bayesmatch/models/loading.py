@@ -13,7 +13,12 @@ from bayesmatch.errors import BayesmatchError, StorageError, warn
 from bayesmatch.models.affinity.model import AffinityModel
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.fit import Fit
-from bayesmatch.models.migration import as_sampled, from_format_1, in_todays_batches
+from bayesmatch.models.migration import (
+    as_sampled,
+    from_format_1,
+    in_todays_batches,
+    with_coded_notes,
+)
 from bayesmatch.models.saving import DATA, FORMAT, FORMAT_VERSION, PLOTTED_DATA
 from bayesmatch.models.table.model import Model
 from bayesmatch.models.wages.model import WageModel
@@ -51,6 +56,8 @@ def load(path: str | os.PathLike[str]) -> Fit:
         specification, misread = json.loads(about["specification"]), list[str]()
         if int(about["format_version"]) == 1:
             specification = from_format_1(specification, kind.kind)
+        if int(about["format_version"]) < 3:
+            groups["posterior"].attrs = with_coded_notes(groups["posterior"].attrs)
         release = json.loads(groups["posterior"].attrs["versions"])["bayesmatch"]
         if isinstance(data, Market) and release.startswith("0.1."):
             specification, misread = as_sampled(specification, data)

@@ -1,11 +1,14 @@
-"""Fits saved by release 0.1, which had other defaults, and read some expressions in its own way.
+"""Fits saved by earlier releases.
 
-Draws belong to the model that was sampled. Where that model can be written in today's language,
-the specification is rewritten to say so, and the fit's analyses stay true to its draws. The user
-is told wherever it is not the model that they wrote.
+Formats 1 and 2 kept notes as plain text. Release 0.1 also had other defaults, and read some
+expressions in its own way. Draws belong to the model that was sampled. Where that model can be
+written in today's language, the specification is rewritten to say so, and the fit's analyses stay
+true to its draws. The user is told wherever it is not the model that they wrote.
 """
 
 import ast
+import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,17 +21,29 @@ from bayesmatch.errors import SpecificationError
 from bayesmatch.expressions.syntax import is_condition, is_whole
 from bayesmatch.fitting.sampling import Groups, pointwise
 from bayesmatch.models.table.model import Model
+from bayesmatch.notes import Note, to_json
 from bayesmatch.terms.formulas import replace_factors
 from bayesmatch.terms.grid import Grid
 
 _NOT_FORMULAS = ("psi", "hold_out", "kind", "margins", "prior_rules", "function", "distribution")
 _UNSAID_IN_FORMAT_1 = {"matching": {"prior_rules": "0.1"}, "affinity": {"margins": "observed"}}
+_UNUSED_IN_FORMAT_2 = ": not determined by the data."
 _DESCRIPTORS = ("_nests", "_positions", "_index")
 
 
 def from_format_1(specification: dict[str, Any], kind: str) -> dict[str, Any]:
     """The specification with the arguments that format 1 left unsaid."""
     return _UNSAID_IN_FORMAT_1[kind] | specification
+
+
+def with_coded_notes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """A posterior's attributes, with a code for the one kind of note that formats 1 and 2 kept."""
+    kept, notes = dict(attributes), []
+    for text in json.loads(kept.pop("unused_parameters", "[]")):
+        listed, _, advice = text.partition(_UNUSED_IN_FORMAT_2)
+        names = re.findall(r"\w+(?:\[.*?\](?=, |$))?", re.sub(r" and \d+ more$", "", listed))
+        notes.append(Note(listed + _UNUSED_IN_FORMAT_2, "undetermined", advice.strip(), names))
+    return kept | {"notes": to_json(notes)}
 
 
 def as_sampled(specification: dict[str, Any], market: Market) -> tuple[dict[str, Any], list[str]]:

@@ -1,10 +1,10 @@
 """Fits on disk: one netCDF file, with nothing pickled.
 
-Format 2. The root has the attributes ``format``, ``format_version``, ``release`` (the version that
+Format 3. The root has the attributes ``format``, ``format_version``, ``release`` (the version that
 wrote the file), ``model`` (its `kind`) and ``specification`` (JSON, as in `specification`). The
 group ``observed_data`` holds the data, and the other groups are those of ``fit.idata``. If that has
-an ``observed_data`` of its own, for ArviZ's plots, it is kept as ``plotted_data``. `migration`
-reads format 1.
+an ``observed_data`` of its own, for ArviZ's plots, it is kept as ``plotted_data``. The posterior's
+attribute ``notes`` holds, as JSON, what sampling found. `migration` reads formats 1 and 2.
 """
 
 import json
@@ -20,7 +20,7 @@ from bayesmatch._version import __version__
 from bayesmatch.errors import StorageError
 from bayesmatch.models.interface import ModelInterface
 
-FORMAT, FORMAT_VERSION = "bayesmatch fit", 2
+FORMAT, FORMAT_VERSION = "bayesmatch fit", 3
 DATA, PLOTTED_DATA = "observed_data", "plotted_data"
 
 

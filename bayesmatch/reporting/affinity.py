@@ -36,7 +36,7 @@ def illustrate(fit: Fit, name: str, section: Section) -> None:
         shares = found.summary(None if model.same_sex else "share")
         section.say(" ".join(shares.heading))
         section.table(shares)
-        section.say(*shares.notes)
+        section.say(*(f"Note: {note}" for note in shares.notes))
         everything = found.summary(list(map(str, found.draws)))
         section.file("saliency", everything.rename_axis("quantity"), model=name)
         section.picture(plot.saliency(found), _SHARED_INDICES if model.same_sex else _INDICES)

@@ -1,10 +1,11 @@
 """What a report says about one counterfactual: a table and a plot across the models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import pandas as pd
+import xarray as xr
 
 from bayesmatch.analysis import averaging
 from bayesmatch.analysis.arguments import as_list
@@ -14,15 +15,18 @@ from bayesmatch.analysis.counterfactual import (
     Counterfactual,
     counterfactual,
     names_in,
+    one_response,
 )
 from bayesmatch.analysis.grouping import By
-from bayesmatch.analysis.solved.sources import NOT_CONVERGED, Source
+from bayesmatch.analysis.solved.sources import Source
+from bayesmatch.analysis.structure import assumes_response
 from bayesmatch.errors import SpecificationError
-from bayesmatch.fitting.diagnostics import UNDETERMINED
+from bayesmatch.notes import Note, with_code
 from bayesmatch.reporting import words
 from bayesmatch.reporting.document import Block, Headline, Section, picture
 from bayesmatch.reporting.kinds import presentation
 from bayesmatch.reporting.plot.effects import Effects, across_models, default_outcomes
+from bayesmatch.reporting.robustness import add_robustness
 from bayesmatch.reporting.sections import (
     Arguments,
     Results,
@@ -33,7 +37,7 @@ from bayesmatch.reporting.sections import (
     with_draws,
 )
 from bayesmatch.reporting.tables import counterfactual_table
-from bayesmatch.summaries import SAMPLE_DIMS
+from bayesmatch.summaries import ROUNDING, SAMPLE_DIMS
 
 _MAIN = ("couples", "marriage_rate_men", "marriage_rate_women", "correlation", "wage_sd")
 _MOST_EFFECTS, _MOST_ENTRIES = 3, 2
@@ -57,7 +61,7 @@ class _Solved:
 
 class _Weights(NamedTuple):
     shares: dict[str, float]
-    doubts: list[str]
+    doubts: list[Note]
 
 
 def describe_counterfactual(
@@ -68,7 +72,7 @@ def describe_counterfactual(
     If they have no average, the headline is that of the first model in `preferred`.
     """
     section, solved = Section(f"Counterfactual {name}"), {}
-    own = {key: value for key, value in arguments.items() if key != "weights"}
+    own = {key: value for key, value in arguments.items() if key not in ("weights", "robustness")}
     for model, estimate in finished(results, section):
         with section.attempt(f"The counterfactual {name} under {model}"):
             keys = {"counterfactual": name, "model": model}
@@ -80,6 +84,11 @@ def describe_counterfactual(
                 _average(name, solved, weights, section)
             _present(solved, weights, section)
             _conclude(name, solved, weights, arguments.get("by"), preferred, section)
+    if solved and arguments.get("robustness"):
+        with section.attempt(f"The robustness of the counterfactual {name}"):
+            estimates = {model: one.estimate for model, one in solved.items()}
+            leader = in_order(estimates, preferred)[0]
+            add_robustness(name, estimates, leader, arguments["robustness"], own, section)
     return section
 
 
@@ -134,22 +143,20 @@ def _average(name: str, solved: Mapping[str, _Solved], weights: _Weights, sectio
     models = {model: own.totals for model, own in solved.items()}
     result = Averaged(models, *weights)
     summary, tables = result.summary(), {model: own.summary() for model, own in models.items()}
-    omissions = averaging.note_omissions({model: own.baseline for model, own in models.items()})
+    notes = with_code(summary.notes, "models_disagree", "omitted")
     with section.text_only():
         section.say(f"{summary.heading[-1]} In all:")
         section.table(summary)
         section.say("The 90% interval of each change, by model:")
         section.table(summary.intervals)
-        section.say(
-            *(f"Note: {n}" for n in (*averaging.note_disagreement(tables, 0.9), *omissions))
-        )
+        section.say(*(f"Note: {note}" for note in notes))
 
-    overlap = averaging.overlapping(list(tables.values()), 0.9)
+    overlap = averaging.overlapping(list(map(result.comparable_rows, tables.values())), 0.9)
     tables[AVERAGE] = summary
     for model, own in (models | {AVERAGE: result}).items():
         table = counterfactual_table(own).assign(
             weight=weights.shares.get(model, 1.0),
-            intervals_overlap=overlap[tables[model].index].to_numpy(),
+            intervals_overlap=overlap.reindex(tables[model].index).to_numpy(),
         )
         section.file("counterfactual_models", table, counterfactual=name, model=model)
 
@@ -198,18 +205,33 @@ def _present(solved: Mapping[str, _Solved], weights: _Weights | None, section: S
             section.words(_side_by_side(_summaries(groups, weights)))
     with section.folded("What the rows mean"):
         section.say(presentation(first.estimate).glossary)
-    add_notes({model: own.totals.notes for model, own in solved.items()}, section)
+    add_notes(one_response({model: own.totals.notes for model, own in solved.items()}), section)
     section.say(*(f"Note: {doubt}" for doubt in (weights.doubts if weights else [])))
 
-    description = first.totals.description
+    description, moving = first.totals.description, _markets_that_move(solved) or None
     for models in _alike({model: own.effects for model, own in solved.items()}):
         shares_shown = weights.shares if weights and len(models) == len(solved) else None
         caption = f"The scenario less the baseline, under {words.joined(models)}."
         shown = models if len(solved) > 1 else {"": first.effects}
-        section.picture(across_models(shown, shares_shown, description), caption)
+        section.picture(across_models(shown, shares_shown, description, moving), caption)
+
+
+def _markets_that_move(solved: Mapping[str, _Solved]) -> list[Hashable]:
+    """The labels of those in which anything changes, if there are others in which nothing does."""
+    moves = []
+    for own in solved.values():
+        change, baseline = own.totals.change, own.totals.baseline
+        if change.sizes.get("market", 1) == 1:
+            return []
+        differs = abs(change) > ROUNDING * abs(baseline)
+        moves += [array.any([d for d in array.dims if d != "market"]) for array in differs.values()]
+    moving = xr.concat(moves, "outcome", coords="minimal", compat="override").any("outcome")
+    return [] if moving.all() else moving["market"][moving].to_numpy().tolist()
 
 
 def _in_words(weights: _Weights) -> str:
+    if with_code(weights.doubts, "equal_weights"):
+        return "The average weights the models equally, as prediction cannot choose between them."
     shares = words.joined(f"{share:.2f} on {name}" for name, share in weights.shares.items())
     return f"The average has a weight of {shares}."
 
@@ -221,7 +243,7 @@ def _legend(tables: Mapping[str, pd.DataFrame], weights: _Weights | None) -> str
     if len(tables) > 1:
         text += " The level before is that of the last column with a figure."
     if len({len(table) for table in tables.values()}) > 1:
-        text += " A blank is not identified."
+        text += " A blank is not identified, or has no unit that the models share."
     return text
 
 
@@ -252,7 +274,9 @@ def _conclude(
     label = f"Counterfactual: {name.replace('_', ' ')}"
     totals = {model: own.totals for model, own in solved.items()}
     by = _groups_that_move(first.totals, groups)
-    if (markets := first.totals.baseline.sizes.get("market", 1)) > 1:
+    if (markets := first.totals.baseline.sizes.get("market", 1)) > 1 and len(
+        _markets_that_move(solved)
+    ) != 1:
         by.append(_ALL_MARKETS)
         title += f", over all {markets:,} markets"
     if by:
@@ -271,19 +295,29 @@ def _conclude(
     cells = pd.concat({k: words.intervals(own, "change") for k, own in main.items()}, axis=1)
     cells = cells.loc[rows].fillna("")
     labels = [words.quantity(row, change=True) for row in rows]
-    section.findings.append(Block("words", cells.set_axis(labels).T.rename_axis("Change under")))
+    shown = cells.set_axis(labels).T.rename_axis("Change under")
+    ranges = [note for own in totals.values() for note in with_code(own.notes, "assumed_response")]
+    assumed = [model for model, own in solved.items() if assumes_response(own.estimate)]
+    if first.totals.worlds[0].has_singles:
+        shown["Response"] = [
+            "assumed" if k in assumed else "estimated" if k in solved else "" for k in shown.index
+        ]
+    section.findings.append(Block("words", shown))
     if weights:
         section.findings.append(Block("text", _in_words(weights)))
     own_tables = [table for model, table in main.items() if model != AVERAGE]
     agree = averaging.overlapping(own_tables, 0.9).all()
     if not agree:
         section.findings.append(Block("text", _DISAGREE))
+    response = [_response(assumed, solved, ranges[0])] if ranges else []
+    section.findings += [Block("text", text) for text in response]
 
     effects = [words.change(row, cell) for row, cell in cells[leader].items() if cell]
     source = "The average of the models." if weights else f"Under {leader}."
     if effects:
         detail = [*(f"{effect}." for effect in effects[1:]), source]
         detail += [] if agree else ["The models disagree."]
+        detail += response
         shares = weights.shares if weights else {leader: 1.0}
         detail += _doubts({k: solved[k].totals for k, share in shares.items() if share > _SLIGHT})
         section.headline = Headline(
@@ -299,16 +333,27 @@ def _conclude(
         section.cover = picture(figure, "The scenario less the baseline.")
 
 
+def _response(assumed: list[str], solved: Mapping[str, _Solved], note: Note) -> str:
+    """What is assumed of the response, under the models that assume it."""
+    return (
+        note.finding
+        if len(assumed) == len(solved)
+        else f"Under {words.joined(assumed)}: {note.finding}"
+    )
+
+
 def _doubts(models: Mapping[str, Counterfactual]) -> list[str]:
     """A sentence for each kind of doubt about these models."""
-    kinds = {
-        NOT_CONVERGED: "The fit of {} did NOT converge.",
-        " misfits": "It rests on {}, which misfits.",
-        UNDETERMINED: "The data alone do not determine every parameter of {}.",
+    sentences = {
+        "not_converged": "The fit of {} did NOT converge.",
+        "misfit": "It rests on {}, which misfits.",
+        "undetermined": "The data alone do not determine every parameter of {}.",
+        "rival_mode": "The posterior of {} has another mode, which may give another answer.",
+        "no_market_error": "Its interval may be too narrow: {} has no market-level error.",
     }
     found = []
-    for sign, sentence in kinds.items():
-        if names := [k for k, own in models.items() if any(sign in note for note in own.notes)]:
+    for code, sentence in sentences.items():
+        if names := [name for name, own in models.items() if with_code(own.notes, code)]:
             found.append(sentence.format(words.joined(names)))
     return found
 

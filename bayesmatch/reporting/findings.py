@@ -8,6 +8,7 @@ import pandas as pd
 from bayesmatch.reporting import words
 from bayesmatch.reporting.document import Block, Headline, Section
 from bayesmatch.reporting.models import ModelSection
+from bayesmatch.reporting.sections import ComparisonSection
 
 _MOST_VALUES, _MOST_COEFFICIENTS = 3, 6
 
@@ -52,11 +53,14 @@ def best_first(models: Sequence[ModelSection], comparison: Section) -> list[Mode
 
 
 def gather(
-    data: Section, models: Sequence[ModelSection], comparison: Section, others: Sequence[Section]
+    data: Section,
+    models: Sequence[ModelSection],
+    comparison: ComparisonSection,
+    others: Sequence[Section],
 ) -> Findings:
     """The findings of these sections. The data's own come before them, with its warnings."""
     ranking, ranked = _filed(comparison, "comparison"), best_first(models, comparison)
-    blocks = [Block("heading", "Models"), Block("words", _verdicts(models, ranking))]
+    blocks = [Block("heading", "Models"), Block("words", _verdicts(models, ranking, comparison))]
     blocks += comparison.findings
     if not (estimates := _estimates(models, ranked)).empty:
         blocks += [Block("heading", "Estimates"), Block("words", estimates)]
@@ -81,23 +85,29 @@ def _filed(section: Section, name: str) -> pd.DataFrame:
     return pd.concat(tables) if tables else pd.DataFrame()
 
 
-def _verdicts(models: Sequence[ModelSection], ranking: pd.DataFrame) -> pd.DataFrame:
+def _verdicts(
+    models: Sequence[ModelSection], ranking: pd.DataFrame, comparison: ComparisonSection
+) -> pd.DataFrame:
     rows = []
     for model in models:
         row = {"Converged": "FAILED"}
         if model.converged is not None:
-            undetermined = ", ".join(dict.fromkeys(model.undetermined)) or "nothing"
+            undetermined = ", ".join(
+                dict.fromkeys(words.split(row)[0] for row in model.undetermined)
+            )
             verdict = {True: "yes, ", False: "NO, ", None: ""}[model.fits]
             row = {
                 "Converged": "yes" if model.converged else "NOT CONVERGED",
                 "Fits the data": verdict + model.evidence,
-                "Undetermined": undetermined.replace("sigma_men and sigma_women", "taste scales"),
+                "Undetermined": undetermined.replace("sigma_men, sigma_women", "taste scales")
+                or "nothing",
             }
         if model.name in ranking.index:
             own = ranking.loc[model.name]
             behind = f"{own['elpd_diff']:z,.1f} ± {own['dse']:,.1f}"
             row["Prediction, log points"] = "best" if own["best"] == model.name else behind
-            row["Weight"] = f"{own['weight']:.2f}"
+            if comparison.leads[own["best"]][1]:  # or else the weights are mostly noise
+                row["Weight"] = f"{own['weight']:.2f}"
         rows.append(row)
     return pd.DataFrame(rows, pd.Index([model.name for model in models], name="Model")).fillna("")
 
@@ -119,13 +129,15 @@ def _estimates(models: Sequence[ModelSection], ranked: Sequence[ModelSection]) -
             chosen.append(_clearest(own[~own["watched"] & ~repeated]))
         if chosen:
             parts[model.name] = pd.concat(chosen)
+    evidence = {model.name: model.evidence_for for model in models}
     rows = [
-        (words.parameter(row), name, cell)
+        (words.parameter(row), name, cell, evidence[name].get(words.split(row)[0], ""))
         for name, part in parts.items()
         for row, cell in words.intervals(part, "estimate", scaled=False).items()
     ]
-    columns = ["Parameter", "Model", "Estimate (90% interval)"]
-    return pd.DataFrame(rows, columns=columns).set_index("Parameter")
+    columns = ["Parameter", "Model", "Estimate (90% interval)", "Rests on"]
+    table = pd.DataFrame(rows, columns=columns).set_index("Parameter")
+    return table if any(evidence.values()) else table.drop(columns="Rests on")
 
 
 def _extremes(values: pd.DataFrame) -> pd.DataFrame:
@@ -174,14 +186,14 @@ def _trouble(
     return Headline("Caution", "; ".join(found), "The details are below.", True) if found else None
 
 
-def _best(model: ModelSection, comparison: Section) -> Headline:
+def _best(model: ModelSection, comparison: ComparisonSection) -> Headline:
     verdict = {True: "fits the data", False: "FAILS its check", None: ""}[model.fits]
     result = f"{model.name}, which {verdict} ({model.evidence})"
     if not verdict:
         result = f"{model.name} (fit to the data: {model.evidence})"
-    praise = f"{model.name} predicts best", f"Of the point estimates, {model.name} "
-    detail = " ".join(b.content for b in comparison.findings if b.content.startswith(praise))
-    return Headline("Best model" if detail else "Model", result, detail, model.fits is False)
+    detail, is_clear = comparison.leads.get(model.name, ("", False))
+    label = "Best model" if is_clear else "First model, in no clear ranking" if detail else "Model"
+    return Headline(label, result, detail, model.fits is False)
 
 
 def _transferability(ranked: Sequence[ModelSection]) -> Headline | None:
@@ -196,7 +208,9 @@ def _transferability(ranked: Sequence[ModelSection]) -> Headline | None:
         low, high = cells.iloc[0], cells.iloc[-1]
         value = low if low == high else f"From {low} to {high}"
         detail = "With its 90% interval. The smaller τ is, the costlier are transfers."
-        if any("tau" in names.split() for names in model.undetermined):
+        if "tau" in model.undetermined:
             detail += " The data alone do not determine it, so it rests on the priors."
+        elif "tau" in model.evidence_for:
+            detail += f" It rests on {model.evidence_for['tau']}."
         return Headline("Transferability τ (tau)", f"{value}, under {model.name}", detail)
     return None

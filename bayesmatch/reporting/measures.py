@@ -18,6 +18,7 @@ from bayesmatch.analysis.measures import Measures
 from bayesmatch.analysis.sorting import sorting
 from bayesmatch.data.rows import amount
 from bayesmatch.models.table.model import Model
+from bayesmatch.notes import Note
 from bayesmatch.reporting import plot, words
 from bayesmatch.reporting.document import Block, Headline, Section, picture
 from bayesmatch.reporting.sections import (
@@ -52,6 +53,8 @@ _LEFT_OUT_COLUMNS = {
     "total_error": ("Error in their total", "{:+.1%}"),
     "inside": ("Types inside their intervals", "{:,}"),
     "types": ("Types", "{:,}"),
+    "rates_given_total": ("Marriage rates inside, given the total", "{:.0%}"),
+    "cells_given_total": ("Cells inside, given the total", "{:.0%}"),
 }
 
 
@@ -119,7 +122,7 @@ def _summed(found: xr.Dataset, of: str, section: Section, name: str, model: str)
     table = describe(without_lone_market(xr.Dataset(whole | by_type)), 0.9).rename_axis("quantity")
     section.file("elasticities", table, measures=name, model=model, of=of)
     heading = f"How the {words.quantity(of).lower()} responds, in logs."
-    return Measures(xr.Dataset(whole), heading, ["tables/elasticities.csv has each type's."])
+    return Measures(xr.Dataset(whole), heading, [Note("tables/elasticities.csv has each type's.")])
 
 
 def _present(heading: str, kind: str, tables: Mapping[str, pd.DataFrame], section: Section) -> None:
@@ -180,16 +183,20 @@ def describe_left_out(
     section = Section(f"Measures {name}")
     with section.attempt(f"Leaving out each market, in {name},"):
         found = leave_one_market_out(models, executor, **options)
-        heading, *verdicts = found.heading
+        heading, verdicts = found.heading[0], found.verdicts
         section.say(heading)
         section.findings.append(Block("heading", f"{section.title}: {heading}"))
         for verdict in verdicts:
-            if any(alarm in verdict for alarm in ("FAIL", "NOT converge", "PRIOR")):
+            if verdict.severity == "warning":
                 section.warn(verdict)
             else:
                 section.conclude(verdict)
         section.headline = Headline("Each market, predicted from the others", verdicts[0])
-        cells = {k: found[name].map(form.format) for name, (k, form) in _LEFT_OUT_COLUMNS.items()}
+        cells = {
+            k: found[name].map(form.format)
+            for name, (k, form) in _LEFT_OUT_COLUMNS.items()
+            if name in found
+        }
         labels = [f"{model}, market {market}" for model, market in found.index]
         section.words(pd.DataFrame(cells).set_axis(pd.Index(labels, name="Left out")))
         section.say(

@@ -8,28 +8,33 @@ import pandas as pd
 from bayesmatch.analysis.checks import check, prior_sensitivity
 from bayesmatch.analysis.simulated.verdict import Check, CheckOfMatches
 from bayesmatch.analysis.solved.sources import Source
+from bayesmatch.analysis.structure import estimated_structure
 from bayesmatch.data.market import Market
 from bayesmatch.estimators.nonparametric import nonparametric_surplus
-from bayesmatch.fitting.diagnostics import UNDETERMINED
-from bayesmatch.fitting.point_estimate import PointEstimate
+from bayesmatch.fitting.point_estimate import FOR_A_MISFIT, PointEstimate
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.fit import Fit
 from bayesmatch.models.table.misfit import MISFIT_LEVEL
 from bayesmatch.models.table.model import Model
+from bayesmatch.notes import Note, with_code
 from bayesmatch.reporting import plot, words
 from bayesmatch.reporting.document import Block, Section
 from bayesmatch.reporting.kinds import presentation
 from bayesmatch.reporting.plot.estimates import exact_surplus
 from bayesmatch.reporting.tables import check_table, surplus_table
 
-_MISFITS, _MOVED, _ONE_MARKET = "The model misfits", "The prior has moved", "In a single market"
-_ARBITRARY = "depend on which is dropped"
-_TOO_LONG = "Too long to list"
 _TOO_WELL = (
     "The check fails because the data fit too well for their stated sample size: they are smoother "
     "than such a sample would be. So the check could miss a misfit. If the counts are weighted "
     "totals, state the weights."
 )
+FROM_MARKETS = "differences between markets"
+_RESTS_ON = {
+    "undetermined": "priors and assumptions",
+    "rival_mode": "priors and assumptions",
+    "misfit": "a formula that misfits",
+    "functional_form": "the formula alone",
+}
 _COLUMNS = {"mean": "Mean", "sd": "Sd", "estimate": "Estimate", "se": "Standard error"}
 _COLUMNS |= {"ess_bulk": "Effective draws", "r_hat": "R-hat"}
 
@@ -49,6 +54,8 @@ class ModelSection(Section):
     estimates : DataFrame
         Those that can be read alone: the estimate, its error, the interval's ends, and whether it
         is ``watched``, as τ and the scales are.
+    evidence_for : dict
+        What the estimate of each watched variable rests on, in a few words.
     """
 
     name: str = ""
@@ -58,6 +65,7 @@ class ModelSection(Section):
     evidence: str = "not checked"
     undetermined: list[str] = field(default_factory=list)
     estimates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    evidence_for: dict[str, str] = field(default_factory=dict)
 
 
 def describe_model(
@@ -82,7 +90,7 @@ def describe_model(
         _describe_fit(estimate, section)
     elif isinstance(estimate, PointEstimate):
         _describe_point(estimate, section)
-    else:
+    elif isinstance(estimate, Market):
         _describe_nonparametric(estimate, section)
     section.warn(*warnings)
     for block in [block for block in section.blocks if block.kind == "picture"][:1]:
@@ -101,10 +109,11 @@ def _describe_fit(fit: Fit, section: ModelSection) -> None:
     summary = fit.summary()
     section.say("Posterior means, standard deviations and 90% intervals with equal tails:")
     _tabulate(summary, model.watched, section)
-    notes = [note.removeprefix("Note: ") for note in summary.notes]
-    if isinstance(model, Model):  # whose check says the same, with more draws
-        notes = [note for note in notes if not note.startswith(_MISFITS)]
-    _annotate(notes, fit.undetermined, model.doubts(fit.posterior), section)
+    notes = list(summary.notes)
+    _weigh_evidence(model, notes, section)
+    # The diagnostics are above, and a table's check says the same as its note, with more draws.
+    said = ["not_converged", "misfit"] if isinstance(model, Model) else ["not_converged"]
+    _annotate([note for note in notes if note.code not in said], section)
 
     estimates = fit.summary(list(model.variables)).rename_axis("parameter")
     with section.attempt(f"The prior sensitivity of {name}"):
@@ -161,15 +170,16 @@ def _describe_point(estimate: PointEstimate, section: ModelSection) -> None:
     section.say(*summary.heading)
     test = estimate.test or estimate.deviance_test
     if test is not None:
-        section.fits, section.evidence = test.p_value > 0.05, f"p = {test.p_value:.3f}"
+        section.fits, section.evidence = not test.rejects, f"p = {test.p_value:.3f}"
         if not section.fits:
-            section.warn(f"{test} So its intervals may be too narrow. Add terms to the surplus.")
-    elif estimate.misfit:
+            section.warn(f"{test} So its intervals may be too narrow. {FOR_A_MISFIT}")
+    elif estimate.misfit and isinstance(estimate.model, Model):
         section.fits, section.evidence = False, "a huge G², with no p-value"
         section.warn(*estimate.misfit)
     section.say("Estimates, standard errors and 90% intervals:")
     _tabulate(summary, estimate.model.watched, section)
-    _annotate(estimate.notes, estimate.undetermined, [], section)
+    _weigh_evidence(estimate.model, estimate.notes, section)
+    _annotate(estimate.remarks, section)
     keys = {"model": section.name, "method": estimate.method}
     section.file("point_estimates", summary.rename_axis("parameter"), **keys)
 
@@ -212,22 +222,30 @@ def _tabulate(summary: pd.DataFrame, watched: Mapping[str, str], section: ModelS
     section.estimates = own.assign(watched=[words.split(row)[0] in watched for row in own.index])
 
 
-def _annotate(
-    notes: list[str], undetermined: list[str], doubts: list[str], section: ModelSection
-) -> None:
+def _annotate(notes: Sequence[Note], section: ModelSection) -> None:
     """Add the notes of an estimate: as warnings, as findings, or in its section alone."""
-    for note in undetermined:
-        section.undetermined.append(note.partition(":")[0] if UNDETERMINED in note else "see below")
     for note in notes:
-        if note.startswith(_MISFITS):
+        if note.code == "misfit":
             section.fits, section.evidence = False, "misfit"
-        if note in (*undetermined, *doubts) or note.startswith(_MISFITS) or _ARBITRARY in note:
+        if note.code == "undetermined":
+            section.undetermined += note.parameters
+        if note.severity == "warning":
             section.warn(note)
             continue
-        is_for_python = note.startswith(_TOO_LONG)
+        is_for_python = note.code == "unlisted"
         section.blocks.append(
             Block("text", f"Note: {note}", only="text" if is_for_python else None)
         )
-        if note.startswith((_MOVED, _ONE_MARKET)):
-            finding = note.partition(". ")[0].removesuffix(".")
-            section.findings.append(Block("text", f"Under {section.name}: {finding}."))
+        if note.severity == "caution":
+            section.findings.append(Block("text", f"Under {section.name}: {note.finding}"))
+
+
+def _weigh_evidence(model: object, notes: Sequence[Note], section: ModelSection) -> None:
+    """Record what each estimate of the frontier and of the tastes rests on."""
+    for name in estimated_structure(model):
+        own = [note for note in notes if name in note.parameters or note.code == "misfit"]
+        reasons = (text for code, text in _RESTS_ON.items() if with_code(own, code))
+        has_transfers = isinstance(model, Model) and model.transfers is not None
+        section.evidence_for[name] = next(
+            reasons, "the transfers" if has_transfers else FROM_MARKETS
+        )

@@ -1,8 +1,8 @@
 """What a report says about all the models together: their ranking, diagnostics and provenance."""
 
 import json
-import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -10,10 +10,10 @@ import pandas as pd
 from bayesmatch.analysis.averaging import merge_notes
 from bayesmatch.analysis.comparison import compare
 from bayesmatch.analysis.solved.sources import Source
-from bayesmatch.data.market import Market
-from bayesmatch.fitting.diagnostics import UNDETERMINED
+from bayesmatch.analysis.structure import obstacle_to_a_lead
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.fit import Fit
+from bayesmatch.notes import VERDICTS, Note
 from bayesmatch.reporting import plot
 from bayesmatch.reporting.document import Block, Section
 from bayesmatch.reporting.kinds import presentation
@@ -40,15 +40,10 @@ TABLES = (
     "counterfactual_totals",
     "counterfactual_details",
     "counterfactual_models",
+    "robustness",
 )
 """The names under which sections file their tables."""
 _DRAWS = 250  # of each chain: enough for 90% intervals
-_REPEATED = re.compile(f"did not converge| misfits|{UNDETERMINED}")
-_ROUTINE = re.compile(
-    r"No (?!endogamy in market)|Levels rank as (?!.*alphabet)|The surplus is Choo|Figures are at"
-    r"|The other market's people|Every worker has|Wages are relative|tables/"
-)
-"""How the notes begin that state a method, or a figure that is left out. The rest are doubts."""
 _RANKING = {
     "elpd": "Log predictive density (elpd)",
     "se": "Its standard error",
@@ -91,7 +86,7 @@ def has_converged(estimate: Source) -> bool:
     """Whether the sampler or the search converged. A market needs neither."""
     if isinstance(estimate, Fit):
         return estimate.diagnostics.converged
-    return isinstance(estimate, Market) or estimate.converged
+    return not isinstance(estimate, PointEstimate) or estimate.converged
 
 
 def with_draws(arguments: Arguments, estimate: Source) -> Arguments:
@@ -99,24 +94,32 @@ def with_draws(arguments: Arguments, estimate: Source) -> Arguments:
     return {"draws": _DRAWS, **arguments} if isinstance(estimate, Fit) else arguments
 
 
-def add_notes(notes: Mapping[str, Sequence[str]], section: Section) -> None:
+def add_notes(notes: Mapping[str, Sequence[Note]], section: Section) -> None:
     """Add the models' notes on a result. A doubt is a warning, so that the findings have it.
 
     The page leaves out those that a model's own section warns of.
     """
-    distinct = dict.fromkeys(note for own in notes.values() for note in own)
-    for note, with_models in zip(distinct, merge_notes(notes), strict=True):
-        if _REPEATED.search(note):
-            section.blocks.append(Block("text", f"Note: {with_models}", only="text"))
-        elif _ROUTINE.match(note):
-            section.say(f"Note: {with_models}")
+    for note in merge_notes(notes):
+        if note.code in VERDICTS:
+            section.blocks.append(Block("text", f"Note: {note}", only="text"))
+        elif (
+            note.severity == "info" or note.code == "assumed_response"
+        ):  # which has its own finding
+            section.say(f"Note: {note}")
         else:
-            section.warn(with_models)
+            section.warn(note)
 
 
-def describe_comparison(results: Results) -> Section:
+@dataclass
+class ComparisonSection(Section):
+    """The comparison. `leads` has each best model's verdict, and whether its lead is clear."""
+
+    leads: dict[str, tuple[str, bool]] = field(default_factory=dict)
+
+
+def describe_comparison(results: Results) -> ComparisonSection:
     """The ranking of the fits of each sample, and that of its point estimates."""
-    section, fits = Section("Comparison"), of_kind(results, Fit)
+    section, fits = ComparisonSection("Comparison"), of_kind(results, Fit)
     if len(fits) > 1:
         section.say(
             "Leave-one-out cross-validation over the sample. elpd is the expected log predictive "
@@ -143,8 +146,9 @@ def _by_sample(results: Mapping[str, Fitted]) -> list[dict[str, Fitted]]:
     return list(samples.values())
 
 
-def _cross_validate(fits: Mapping[str, Fit], section: Section) -> None:
+def _cross_validate(fits: Mapping[str, Fit], section: ComparisonSection) -> None:
     table = compare(fits)
+    section.leads[table.index[0]] = table.heading[0], table.clear_lead
     section.conclude(table.heading[0])
     section.say(*table.heading[1:])
     with section.text_only():
@@ -161,16 +165,20 @@ def _cross_validate(fits: Mapping[str, Fit], section: Section) -> None:
         compare_further(fits, section)
 
 
-def _compare_criteria(estimates: Mapping[str, PointEstimate], section: Section) -> None:
+def _compare_criteria(estimates: Mapping[str, PointEstimate], section: ComparisonSection) -> None:
     rows = [{key: getattr(own, key) for key in _CRITERIA} for own in estimates.values()]
     table = pd.DataFrame(rows, pd.Index(list(estimates), name="model"))
     table = table.sort_values("bic", kind="stable")
     if len(table) > 1:
         (best, second), lead = table.index[:2], table["bic"].diff().iloc[1]
-        section.conclude(
-            f"Of the point estimates, {best} has the lowest BIC: {lead:,.1f} below {second}"
-            + (", too little to separate them." if lead < 2 else ".")
-        )
+        verdict = f"Of the point estimates, {best} has the lowest BIC: {lead:,.1f} below {second}"
+        obstacle = obstacle_to_a_lead(estimates, best, second)
+        if lead < 2:
+            verdict += ", too little to separate them"
+        elif obstacle:
+            verdict += f", but that is no evidence for its frontier or tastes, since {obstacle}"
+        section.conclude(f"{verdict}.")
+        section.leads[best] = f"{verdict}.", lead >= 2 and not obstacle
     section.table(table.rename_axis("Model"), _CRITERIA)
     section.file("criteria", table.assign(best=table.index[0]))
 

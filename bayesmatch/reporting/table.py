@@ -1,7 +1,6 @@
 """`table`: which estimates, statistics and notes of some results go side by side."""
 
 import math
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,18 +14,16 @@ from bayesmatch.analysis.averaging import AVERAGE, merge_notes
 from bayesmatch.analysis.comparison import rank
 from bayesmatch.analysis.counterfactual import Averaged, Counterfactual, names_in
 from bayesmatch.analysis.measures import Measures
-from bayesmatch.analysis.solved.sources import NOT_CONVERGED
 from bayesmatch.errors import SpecificationError
 from bayesmatch.fitting.arguments import read_names
-from bayesmatch.fitting.diagnostics import UNDETERMINED
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.fit import Fit
+from bayesmatch.notes import Note, with_code
 from bayesmatch.reporting.table_formats import Entry, Table, check_digits
 from bayesmatch.reporting.words import QUANTITIES
 from bayesmatch.summaries import Summary, interval, row_names
 
 Result = Fit | PointEstimate | Measures | Counterfactual
-_NO_CONVERGENCE = "The fit did not converge, so these figures are not reliable."
 _USUAL_DIGITS = 3
 _NOISE = 1e-8  # A spread below this share of its row's largest number is the solver's error.
 
@@ -91,7 +88,7 @@ def table(
     found = {name: _read(one, names, prob) for name, one in given.items()}
     for name, one in given.items():
         if isinstance(one, Counterfactual) and one is not results:
-            found[name].notes.insert(0, "Entries are changes from the baseline.")
+            found[name].notes.insert(0, Note("Entries are changes from the baseline."))
     notes = merge_notes({words.get(str(k), str(k)): own.notes for k, own in found.items()})
     notes += _compare(given, found, words)
     columns = list(found.items())
@@ -103,7 +100,7 @@ def table(
     built = _assemble(columns, names, uncertainty, digits, words, QUANTITIES if are_results else {})
     entries = [cell for cell in built.to_numpy().flat if isinstance(cell, Entry)]
     if any(entry.spread and not entry.is_statistic for entry in entries):
-        notes.insert(0, _legend(given.values(), uncertainty, prob))
+        notes.insert(0, Note(_legend(given.values(), uncertainty, prob)))
     has_undetermined = any("‡" in entry.marks for entry in entries)
     built.notes = [_marked(note, has_undetermined) for note in notes]
     return built
@@ -114,18 +111,21 @@ class _Column:
     """Rows with a ``value`` and any ``sd``, ``low`` and ``high``; and what goes below them."""
 
     rows: pd.DataFrame
-    notes: list[str]
+    notes: list[Note]
     statistics: dict[str, Entry] = field(default_factory=dict)
 
     def marks(self, row: str) -> str:
         """The signs of the notes that doubt this row."""
-        heads = (note.partition(UNDETERMINED)[0] for note in self.notes if UNDETERMINED in note)
         variable = _variable(row)
-        stem = variable.removesuffix("_coefficients").removesuffix("_by_market")
-        # Such a note lists whole variables, or single entries of them.
-        named = re.compile(rf"(^| )({'|'.join(map(re.escape, (row, variable, stem)))})(,| |$)")
-        failed = any(_NO_CONVERGENCE in note for note in self.notes)
-        return ("†" if failed else "") + ("‡" if any(map(named.search, heads)) else "")
+        spellings = {
+            row,
+            variable,
+            variable.removesuffix("_coefficients").removesuffix("_by_market"),
+        }
+        failed = with_code(self.notes, "not_converged")
+        open_notes = with_code(self.notes, "undetermined")
+        is_open = any(spellings & {*note.parameters} for note in open_notes)
+        return ("†" if failed else "") + ("‡" if is_open else "")
 
 
 def _by_name(results: object) -> dict[Hashable, Result]:
@@ -164,24 +164,23 @@ def _own(result: Result, names: list[str] | None) -> list[str] | None:
 
 def _read(result: Result, names: list[str] | None, prob: float) -> _Column:
     """A result's own summary, as a column."""
-    statistics, doubts = {}, []
+    statistics = {}
     if isinstance(result, Fit):
-        summary = result.summary(_own(result, names) or result.model.listed, prob=prob)
+        summary = result.summary(_own(result, names), prob=prob)
         about = ["Posterior means."]
-        doubts = [] if result.diagnostics.converged else [NOT_CONVERGED]
         statistics = {"Sample size": _statistic(result.model.sample_size, 0)}
     elif isinstance(result, PointEstimate):
         summary, statistics = result.summary(prob=prob), _of_point(result)
         names = getattr(result.model, "listed", None) if names is None else names
-        rejections = [line for line in summary.heading if "is rejected" in line]
-        about = [f"{result.method}.", *(rejections or map(_finding, result.misfit))]
-        doubts = [] if result.converged else [NOT_CONVERGED]
+        about, test = [f"{result.method}."], result.test or result.deviance_test
+        if test is not None and test.rejects and not result.misfit:
+            about.append(str(test))
     else:
         summary = result.summary(var_names=_own(result, names), prob=prob)
-        said = r"Changes are paired by draw\.|Intervals hold [^.]*\."
-        about = [rest for line in summary.heading if (rest := re.sub(said, "", line).strip())]
-    notes = [_finding(note) for note in (*doubts, *summary.notes)]
-    return _Column(_rows(summary, names, prob), [*about, *dict.fromkeys(notes)], statistics)
+        about = [*summary.heading[:1], *summary.heading[2:]]  # the second is on the intervals
+    findings = (note.without_advice() for note in summary.notes if note.code != "unlisted")
+    notes = [*map(Note, about), *dict.fromkeys(findings)]
+    return _Column(_rows(summary, names, prob), notes, statistics)
 
 
 def _rows(summary: Summary, names: list[str] | None, prob: float) -> pd.DataFrame:
@@ -189,12 +188,6 @@ def _rows(summary: Summary, names: list[str] | None, prob: float) -> pd.DataFram
     roles = {value: "value", "se": "sd"}
     rows = summary.rename(columns=roles | dict(zip(interval(prob), ("low", "high"), strict=True)))
     return rows if names is None else rows.loc[[_variable(row) in names for row in rows.index]]
-
-
-def _finding(note: str) -> str:
-    """A note's first sentence and its consequence, without the advice that follows."""
-    note = note.removeprefix("Note: ").replace(NOT_CONVERGED, _NO_CONVERGENCE)
-    return re.split(r"(?<=\.) (?!So )(?=[A-Z]|bm\.)", note)[0]
 
 
 def _statistic(value: float, digits: int, *spread: float) -> Entry:
@@ -213,14 +206,14 @@ def _of_point(point: PointEstimate) -> dict[str, Entry]:
 
 def _compare(
     given: Mapping[Hashable, Result], found: Mapping[Hashable, _Column], words: Mapping[str, str]
-) -> list[str]:
+) -> list[Note]:
     """Add the statistics of `compare` to fits of one sample, and return their notes."""
     names = {words.get(str(k), str(k)): k for k, one in given.items() if isinstance(one, Fit)}
     fits: dict[str, Any] = {word: given[name] for word, name in names.items()}
     if len(fits) < 2:
         return []
     try:
-        ranked, doubts = rank(fits)
+        ranked = rank(fits)
     except SpecificationError:  # They are of different samples, or have too few draws.
         return []
     for word, name in names.items():
@@ -229,11 +222,11 @@ def _compare(
         found[name].statistics["ELPD difference"] = _statistic(
             difference, 1, *filter(None, [error])
         )
-    return [
+    legend = Note(
         "ELPD is the leave-one-out log predictive density. Its difference from the best model's "
-        "stands over its standard error.",
-        *(_finding(doubt) for doubt in doubts if "converge" not in doubt),
-    ]
+        "stands over its standard error."
+    )
+    return [legend, *(note.without_advice() for note in with_code(ranked.notes, "unreliable_elpd"))]
 
 
 def _worlds(
@@ -368,7 +361,7 @@ def _legend(results: Iterable[Result], uncertainty: str, prob: float) -> str:
     return "Standard errors, or standard deviations of the draws, in parentheses."
 
 
-def _marked(note: str, has_undetermined: bool) -> str:
-    if _NO_CONVERGENCE in note:
-        return f"† {note}"
-    return f"‡ {note}" if has_undetermined and UNDETERMINED in note else note
+def _marked(note: Note, has_undetermined: bool) -> Note:
+    if note.code == "not_converged":
+        return note.prefixed("† ")
+    return note.prefixed("‡ ") if has_undetermined and note.code == "undetermined" else note

@@ -94,6 +94,26 @@ class Basis:
         """The term of a column, as the keys of priors spell it."""
         return "Intercept" if self.names[column] == "Intercept" else str(self.terms[column])
 
+    def attributes_of(self, term: Term) -> frozenset[str]:
+        """The columns of the data that a term uses."""
+        return self._used([term])
+
+    def text_of(self, term: Term, market: bool = True) -> str:
+        """A term as it was written; or, without `market`, only its factors of the partners."""
+        factors = [factor for factor in term.factors if factor.expr in self._trees]
+        kept = [f for f in factors if market or "market" not in self._factor_dims[f.expr]]
+        return ":".join(factor.metadata["text"] for factor in kept) or "1"
+
+    def has_market_dummies(self, term: Term) -> bool:
+        """Whether one of a term's factors has a free value in each market."""
+        for name in self._factors([term]):
+            _, state = self._spec.encoder_state.get(name, (None, {}))
+            values = 2 if self._attributes[name] == {"market"} else 0  # a line through two markets
+            values = len(state["categories"]) if "categories" in state else values
+            if self._factor_dims[name] == {"market"} and values == self.columns.shape[0]:
+                return True
+        return False
+
     def implied_terms(self) -> list[str]:
         """What is left of its terms without their factors of the market, where that is new."""
         present, found = {frozenset(self._factors([term])) for term in self._places}, []
@@ -102,7 +122,7 @@ class Basis:
             kept = [f for f in factors if "market" not in self._factor_dims[f.expr]]
             if (names := frozenset(factor.expr for factor in kept)) not in present:
                 present.add(names)
-                found.append(":".join(factor.metadata["text"] for factor in kept) or "1")
+                found.append(self.text_of(term, market=False))
         return found
 
     def on(self, grid: Grid) -> Columns:
@@ -263,9 +283,10 @@ def _categories(value: Any) -> list[Any] | None:
 
 
 def _has_contrasts(tree: ast.expr) -> bool:
-    return isinstance(tree, ast.Call) and (
-        len(tree.args) > 1 or any(keyword.arg == "contrasts" for keyword in tree.keywords)
-    )
+    if not isinstance(tree, ast.Call):
+        return False
+    by_position = not all(isinstance(argument, ast.Name) for argument in tree.args[1:])
+    return by_position or any(keyword.arg == "contrasts" for keyword in tree.keywords)
 
 
 def independent(

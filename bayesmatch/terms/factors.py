@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,10 @@ class FactorEvaluator(Evaluator):
         first, *others = node.args
         if name == "I":
             return self.factor(first)
+        if name == "C" and others and all(isinstance(item, ast.Name) for item in node.args):
+            if node.keywords:
+                raise TypeError(f"{ast.unparse(node)} of several attributes takes no options")
+            return transforms.C(combinations([self._levels(item) for item in node.args]))
         values = [self._option(argument) for argument in others]
         options = {str(keyword.arg): self._option(keyword.value) for keyword in node.keywords}
         if name == "C":
@@ -116,6 +120,13 @@ class FactorEvaluator(Evaluator):
             return array
         vector = np.broadcast_to(array.ravel(), len(self._frame)).copy()
         return pd.Series(vector, dtype=object) if vector.dtype == object else vector
+
+
+def combinations(columns: Sequence[pd.Series]) -> pd.Series:
+    """Each row's values in these columns as one category. Only those that occur are listed."""
+    places, rows = pd.MultiIndex.from_arrays(list(columns)).factorize(sort=True)
+    labels = [", ".join(map(str, row)) for row in rows]
+    return pd.Series(pd.Categorical.from_codes(places, pd.Index(labels, dtype=object)))
 
 
 def _categories_in_use(column: pd.Series) -> pd.Series:

@@ -19,11 +19,13 @@ from bayesmatch.terms.arrays import (
 )
 from bayesmatch.terms.basis import Basis, spans
 from bayesmatch.terms.design import Regression
-from bayesmatch.terms.formulas import Wrapped, split_terms
+from bayesmatch.terms.flexible import Flexible
+from bayesmatch.terms.formulas import Wrapped, parse_terms, split_terms
 from bayesmatch.terms.grid import DIMS, Grid
 from bayesmatch.terms.hierarchical import ShrunkTerm
 from bayesmatch.terms.leverage import plain_leverage
 from bayesmatch.terms.linear import LinearTerms
+from bayesmatch.terms.market_level import lacking_errors
 from bayesmatch.terms.predictors import Predictor, Target
 from bayesmatch.terms.priors import PriorTable
 from bayesmatch.terms.sources import Source
@@ -36,6 +38,10 @@ class FromFormula(Predictor):
 
     Attributes
     ----------
+    flexible : Flexible or None
+        What ``flexible()`` stands for, if the surplus has that term.
+    lacking_errors : dict
+        The terms in the markets' attributes that have no market-level error.
     is_independence : bool
         Whether it is the surplus of couples only, and has no term left. It is then a posterior
         variable that is zero at every draw, so that a fit has draws to count.
@@ -53,10 +59,13 @@ class FromFormula(Predictor):
         width: float = 1.0,
     ) -> None:
         super().__init__(parameter)
+        self.flexible = Flexible.read(formula, grid) if parameter is SURPLUS else None
+        formula = formula if self.flexible is None else self.flexible.expanded
         self.formula, self._market, self.observed = formula, grid.market, observed
         self._first_release = priors.first_release
         linear, special = split_terms(formula)
         basis = Basis(linear, grid)
+        self.lacking_errors = lacking_errors(basis, special)
         own = [term for term in special if term.wrapper == "by_market" and term.surface is None]
         self.linear = LinearTerms(
             parameter,
@@ -103,6 +112,21 @@ class FromFormula(Predictor):
         if self.is_independence:
             self.variables[parameter.name] = {}
 
+    @property
+    def added_columns(self) -> list[str]:
+        """The columns that ``flexible()`` brings. They mean little one by one."""
+        if self.flexible is None:
+            return []
+        basis, own = self.linear.basis, parse_terms(split_terms(self.flexible.own)[0])
+        columns = zip(basis.names, basis.terms, strict=True)
+        return [name for name, term in columns if term == "1" or term not in own]
+
+    @property
+    def added_terms(self) -> list[str]:
+        """The posterior variables of the hierarchical terms that ``flexible()`` brings."""
+        added = split_terms(self.flexible.terms)[1] if self.flexible else []
+        return [term.name for term in self.shrunk if term.term in added]
+
     def regression(self, information: np.ndarray, unit: np.ndarray | None) -> Regression | None:
         """`Target.regression`. The priors keep it defined where the data say nothing."""
         block = self.linear.block
@@ -145,15 +169,20 @@ class FromFormula(Predictor):
         counts = market.couples / market.couple_weight[:, None, None] * self.observed[:, None, None]
         return Regression(self.linear.working, counts + 0.5, np.zeros(self.linear.block.size))
 
-    def build(self, source: Source, unit: Array | None, target: Target | None) -> Array:
-        """Each term in turn is placed by what the earlier ones leave of the target."""
+    def build(
+        self, source: Source, unit: Array | None, target: Target | None, width: Array | None = None
+    ) -> Array:
+        """Each term in turn is placed by what the earlier ones leave of the target.
+
+        `width` multiplies the priors of the linear terms.
+        """
         xp = source.xp
         sds = {term: term.build_sd(source) for term in self.shrunk}
         earlier = [term.build(source, sds[term]) for term in self.shrunk if not term.follows_counts]
         parts = [cells if unit is None else cells * unit for cells in earlier]
         waiting = [term for term in self.shrunk if term.follows_counts]
         if self.linear.block.size:
-            parts.append(cells := self._build_linear(source, unit, target, earlier))
+            parts.append(cells := self._build_linear(source, unit, target, earlier, width))
             if waiting:
                 earlier.append(cells if unit is None else cells / unit)
         left = _left(xp, target, earlier) if waiting and target is not None else None
@@ -171,10 +200,20 @@ class FromFormula(Predictor):
         return self._report(source, broadcast(xp, value, self._shape), self._shape)
 
     def _build_linear(
-        self, source: Source, unit: Array | None, target: Target | None, earlier: list[Array]
+        self,
+        source: Source,
+        unit: Array | None,
+        target: Target | None,
+        earlier: list[Array],
+        width: Array | None,
     ) -> Array:
         xp, linear = source.xp, self.linear
-        if unit is None:
+        if width is not None:
+            offset = _offset(xp, target, earlier)
+            working = width * source.independent(
+                linear.block, offset if offset is None else offset / width
+            )
+        elif unit is None:
             variables = list(linear.variables) if linear.as_written else []
             working = source.independent(linear.block, _offset(xp, target, earlier), variables)
         elif self._first_release:
@@ -203,6 +242,19 @@ class FromFormula(Predictor):
         if self.linear.block.size:
             parts.append(self.linear.evaluate(draws, grid))
         return self._link(ARRAYS, parts)
+
+    def unknowns_at(self, draws: Draws, unit: Array | None) -> Draws:
+        found, linear = {term.name: term.unknowns_at(draws) for term in self.shrunk}, self.linear
+        if not linear.block.size:
+            return found
+        working = linear.working_at(draws)
+        if unit is not None and self._first_release:
+            columns = (linear.working.times(ARRAYS, row) for row in np.eye(linear.block.size))
+            change = np.stack([self._project(ARRAYS, unit * cells) for cells in columns], axis=-1)
+            working = np.linalg.solve(change, working[..., None])[..., 0]
+        elif unit is not None:
+            working = working / self._typical(ARRAYS, unit)
+        return found | {linear.block.name: working}
 
     def describe(self) -> list[tuple[str, str]]:
         name, basis = self.parameter.name, self.linear.basis

@@ -39,6 +39,11 @@ class SpecialTerm:
     arguments: list[str] = field(default_factory=list)
     """Those of the surface, or the one formula inside the wrapper."""
 
+    @property
+    def is_every_cell(self) -> bool:
+        """Whether it is ``cells()`` of the whole table, with or without a wrapper."""
+        return self.surface == "cells" and not self.arguments
+
 
 @dataclass(frozen=True)
 class Wrapped:
@@ -69,6 +74,11 @@ def split_terms(formula: str) -> tuple[str, list[SpecialTerm]]:
             f"{formula!r} is in Stata's syntax. Write C(x) for i.x, x for c.x, a:b for a#b and "
             "a * b for a##b, and join the terms with +."
         )
+    if re.search(r"\bflexible\s*\(", unquoted):
+        raise SpecificationError(
+            f"In {formula!r}, flexible() is out of place. Add it once, as a whole term of the "
+            "surplus, as in 'man_age + flexible()'. It allows for several markets by itself."
+        )
     linear, special = [], []
     for piece in _split(formula, "+-"):
         text = piece.lstrip("+").strip()
@@ -98,6 +108,18 @@ def split_terms(formula: str) -> tuple[str, list[SpecialTerm]]:
     ]
     unique = {"".join(term.text.split()): term for term in shared + special}
     return " ".join(linear + wrapped).strip().lstrip("+").strip() or "1", list(unique.values())
+
+
+def take_out_flexible(formula: str) -> tuple[str, str | None]:
+    """The formula without its term ``flexible()``, and what is in the brackets if it has that."""
+    pieces = _split(formula, "+-")
+    for place, piece in enumerate(pieces):
+        text = piece.lstrip("+").strip()
+        call = _CALL.fullmatch(text)
+        if call and call[1] == "flexible" and len(_split(text, "*:/")) == 1:
+            rest = "".join(pieces[:place] + pieces[place + 1 :])
+            return rest.strip().lstrip("+").strip(), call[2].strip()
+    return formula, None
 
 
 def written_alone(formula: str) -> list[Term]:

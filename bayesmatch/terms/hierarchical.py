@@ -86,7 +86,7 @@ class ShrunkTerm:
         width = math.prod(self.shape[1:]) if surface.root is None else surface.root.shape[1]
         self._unknowns = (rows, width)
         is_redundant = term.wrapper is None and linear.is_saturated
-        self.follows_counts = term.surface == "cells" and parameter is SURPLUS and not is_redundant
+        self.follows_counts = term.is_every_cell and parameter is SURPLUS and not is_redundant
         self._observed = observed[:, None, None] / observed.sum()
         dense = not self.follows_counts or rows * width <= _DENSE_CELLS
         self.block = Shrunk(self.name, rows * width, dense, surface.correlated)
@@ -110,6 +110,11 @@ class ShrunkTerm:
         """
         basis, wanted = self.basis, parse_terms(f"0 + {self.term.arguments[0]}")
         self._kept = [k for k, term in enumerate(basis.terms) if term in wanted]
+        if "1" in wanted and "Intercept" not in basis.names:
+            raise SpecificationError(
+                f"{self.term.text} varies about the intercept, which a 0 or a - 1 removes from "
+                "this formula, even inside a wrapper. Leave out the 0 or the - 1."
+            )
         if not self._kept or any("market" in basis.column_dims[k] for k in self._kept):
             raise SpecificationError(
                 f"{self.term.text} must hold terms in the partners' attributes, or 1."
@@ -182,6 +187,16 @@ class ShrunkTerm:
             return xp.reshape(rows, 2, (self.block.size,))
 
         return Quadratic(by_unknown(information, 2), by_unknown(information * left, 1), rotation)
+
+    def unknowns_at(self, draws: Draws) -> np.ndarray:
+        """The unknowns from which `build` gives these reported coefficients."""
+        values = draws[self.name]
+        values = values.reshape(len(values), self.shape[0], -1)
+        if self.surface.root is not None:
+            values = values @ np.linalg.pinv(self.surface.root).T
+        if self.over_markets is not None:
+            values = np.linalg.pinv(self.over_markets) @ values
+        return values.reshape(len(values), -1)
 
     def evaluate(self, draws: Draws, grid: Grid | None) -> np.ndarray:
         """The value in every cell from reported coefficients, on another grid if one is given."""

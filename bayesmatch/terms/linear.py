@@ -318,6 +318,19 @@ class LinearTerms:
             parts.append(source.report(f"{name}_coefficients", shared))
         return xp.concatenate(parts)
 
+    def working_at(self, draws: Draws) -> np.ndarray:
+        """The inverse of `report`."""
+        name, count, change = self.parameter.name, len(self._own), self._from_working
+        parts = []
+        if self._shared:
+            parts.append(np.linalg.solve(change[count:, count:], draws[f"{name}_coefficients"].T).T)
+        if self._own:
+            own = draws[f"{name}_by_market"]
+            own = own - (parts[0] @ change[:count, count:].T)[:, None, :] if parts else own
+            own = own @ np.linalg.inv(change[:count, :count]).T
+            parts.insert(0, own.reshape(len(own), -1))
+        return np.concatenate(parts, axis=-1)
+
     @property
     def has_defaults(self) -> bool:
         """Whether any column has the default prior."""

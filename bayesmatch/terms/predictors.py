@@ -101,6 +101,10 @@ class Predictor(ABC):
     def evaluate(self, draws: Draws, grid: Grid | None = None, unit: Array | None = None) -> Array:
         """The value at posterior draws; on a grid with more types, if one is given."""
 
+    def unknowns_at(self, draws: Draws, unit: Array | None) -> Draws:
+        """Its part of `ModelInterface.unknowns_at`."""
+        return {}
+
     def describe(self) -> list[tuple[str, str]]:
         """Rows for the printed model: a key of `priors`, and its prior."""
         return []
@@ -189,6 +193,10 @@ class EstimatedMargin(Predictor):
 
     def evaluate(self, draws: Draws, grid: Grid | None = None, unit: Array | None = None) -> Array:
         return draws[self.parameter.name].reshape(-1, *self._observed.shape)
+
+    def unknowns_at(self, draws: Draws, unit: Array | None) -> Draws:
+        people = draws[self.parameter.name].reshape(-1, self._observed.size)[:, self._present]
+        return {self.block.name: np.log(people / self._observed.ravel()[self._present])}
 
     def describe(self) -> list[tuple[str, str]]:
         return [(self.parameter.name, f"{self.block.priors[0]}  log of estimated over observed")]

@@ -47,16 +47,12 @@ class FromRandomVariables(Source):
     def independent(
         self, block: Independent, offset: Array | None = None, variables: Sequence[str] = ()
     ) -> Array:
-        runs = [list(alike) for _, alike in groupby(block.priors, _form)]
-        if len(variables) == block.size:
-            groups = [[prior] for prior in block.priors]
-            parts = list(map(self._variable, variables, groups))
-        elif len(variables) == len(runs) == 1:
-            parts = [self._variable(variables[0], block.priors)]
+        if raw := raw_parts(block, variables):
+            parts = [_draw(name, run, (len(run),)) for name, run in raw.items()]
+        elif len(variables) == block.size:
+            parts = list(map(self._variable, variables, [[prior] for prior in block.priors]))
         else:
-            name = f"{block.name}_raw"
-            names = [name] if len(runs) == 1 else [f"{name}_{k}" for k in range(len(runs))]
-            parts = [_draw(name, run, (len(run),)) for name, run in zip(names, runs, strict=True)]
+            parts = [self._variable(variables[0], block.priors)]
         flat = [part.reshape((math.prod(part.type.shape),)) for part in parts]
         return pt.specify_shape(self.xp.concatenate(flat), block.size)
 
@@ -66,6 +62,15 @@ class FromRandomVariables(Source):
     def _variable(self, name: str, priors: Sequence[Prior]) -> TensorVariable:
         dims = self._dimensions[name]
         return _draw(name, priors, tuple(map(len, dims.values())), declare(dims))
+
+
+def raw_parts(block: Independent, variables: Sequence[str]) -> dict[str, list[Prior]]:
+    """The block's random variables, with their priors, unless they are these `variables`."""
+    runs = [list(alike) for _, alike in groupby(block.priors, _form)]
+    if len(variables) == block.size or len(variables) == len(runs) == 1:
+        return {}
+    name = f"{block.name}_raw"
+    return {name: runs[0]} if len(runs) == 1 else {f"{name}_{k}": r for k, r in enumerate(runs)}
 
 
 def _form(prior: Prior) -> tuple[str, ...]:

@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import pandas as pd
+from scipy import linalg
 from scipy.interpolate import BSpline
 
 from bayesmatch.errors import SpecificationError
 from bayesmatch.terms.columns import Columns, Lookup
+from bayesmatch.terms.factors import combinations
 from bayesmatch.terms.grid import LEVELS, Grid
 from bayesmatch.terms.limits import check_entries
 from bayesmatch.terms.products import Product, as_products
@@ -53,10 +56,27 @@ class Surface:
 
 
 def cells(text: str, arguments: list[str], options: dict[str, str], grid: Grid) -> Surface:
-    """A free value for each cell, or for each type in a formula that describes one side."""
-    if arguments or options:
-        raise SpecificationError(f"Write cells() with no arguments, not {text!r}.")
-    return Surface(set(LEVELS[grid.level]) - {"market"})
+    """A value for each cell, or for each combination of some attributes, as in ``cells(man_age)``.
+
+    In a formula that describes one side, the cells are its types.
+    """
+    if options:
+        raise SpecificationError(f"Write cells(), or cells() of some attributes, not {text!r}.")
+    if not arguments:
+        return Surface(set(LEVELS[grid.level]) - {"market"})
+    dims, rows = grid.rows(arguments)
+    groups = combinations([pd.Series(row) for row in rows]).cat
+    count = len(groups.categories)
+    if count < 2:
+        raise SpecificationError(f"{text} has one value for all types. Remove it.")
+    lookup = Lookup.whole(groups.codes.to_numpy().reshape(*grid.shape(dims), 1)).compressed()
+    check_entries(lookup.length * count, f"The {count:,} columns of {text}", "Use cells().")
+    dummies = Lookup(
+        np.eye(count)[lookup.values[..., 0]], np.arange(count), lookup.men, lookup.women
+    )
+    columns = as_products(Columns(grid.shape(dims), count, [dummies]), np.eye(count))
+    contrasts = linalg.helmert(count).T
+    return Surface(dims, columns, contrasts, "level", list(groups.categories), correlated=True)
 
 
 def smooth(text: str, attributes: list[str], options: dict[str, str], grid: Grid) -> Surface:
@@ -68,18 +88,20 @@ def smooth(text: str, attributes: list[str], options: dict[str, str], grid: Grid
     size = int(options["k"]) if options.get("k", "").isdecimal() else 10
     understood = all(name == "k" and value.isdecimal() for name, value in options.items())
     usage = (
-        "Write smooth(man_age, woman_age, k=10): one or two numeric attributes, and k of 4 to 40"
+        "Write smooth(man_age, woman_age, k=10): one or two ordered attributes, and k of 4 to 40"
     )
     if not understood or not 1 <= len(attributes) <= 2 or not 4 <= size <= 40:
         raise SpecificationError(f"{text} is not understood. {usage}.")
     dims, rows = grid.rows(attributes)
     positions = []
     for attribute, values in zip(attributes, rows, strict=True):
+        if attribute in grid.all_columns and hasattr(column := grid.frame(dims)[attribute], "cat"):
+            values = values if values.dtype.kind in "iuf" else column.cat.codes.to_numpy(float)
         numeric = values.dtype.kind in "iuf" and np.isfinite(values).all()
         if "market" in dims or not numeric or len(np.unique(values)) < 3:
             raise SpecificationError(
-                f"{attribute} in {text} must be a number that takes three or more values across "
-                f"types. {usage}."
+                f"{attribute} in {text} must be a number, or a category with an order, that takes "
+                f"three or more values across types. {usage}."
             )
         position = (values - values.min()) / np.ptp(values) * (size - 3)
         positions.append(position.reshape(grid.shape(dims)))

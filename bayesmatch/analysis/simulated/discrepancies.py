@@ -111,5 +111,5 @@ def weigh(tables: Sequence[Discrepancy], notes: Sequence[str]) -> CheckOfMatches
         coverage=float(np.concatenate(inside).mean()),
         remedy=tables[0].remedy,
         tables=pd.DataFrame.from_dict(rows, orient="index").rename_axis("table"),
-        notes=tuple(notes),
+        limits=tuple(notes),
     )

@@ -20,6 +20,7 @@ from bayesmatch.models.fit import in_chunks
 from bayesmatch.models.table.misfit import generators, remedy
 from bayesmatch.models.table.model import Model
 from bayesmatch.models.table.transfers import TRANSFER_SD
+from bayesmatch.notes import Note
 from bayesmatch.solver.problem import split
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.grid import LEVELS, Grid
@@ -127,7 +128,9 @@ class TableSimulator(Simulator[Model]):
         notes = ["These data are simulated."]
         if market.sampling_units is not None:
             notes.append("Households are drawn one by one, with no clusters, strata or replicates.")
-        return dataclasses.replace(market, **parts, sampling_units=None, notes=tuple(notes))
+        return dataclasses.replace(
+            market, **parts, sampling_units=None, notes=tuple(Note(text, "data") for text in notes)
+        )
 
 
 def _as_households(rows: np.ndarray, market: Market) -> Variables:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmatch.models.table.misfit import MISFIT_LEVEL
+from bayesmatch.notes import Note
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,17 +53,26 @@ class Check:
         return self.p_value < MISFIT_LEVEL
 
     @property
+    def notes(self) -> list[Note]:
+        """The verdict, if it is against the model or against the stated sample size."""
+        if self.misfits:
+            return [
+                Note("The model misfits, so its intervals are too narrow.", "misfit", self.remedy)
+            ]
+        if self.p_value > 1 - MISFIT_LEVEL:
+            finding = "The table is smoother than a sample of this size would be."
+            details = (
+                "The sample size or the weights understate the data's precision, so this check may "
+                "miss a misfit."
+            )
+            return [Note(finding, "suspect_data", details)]
+        return []
+
+    @property
     def sentences(self) -> list[str]:
         """The figures and the verdict."""
         low, high = np.quantile(self.replicated_deviance, [0.05, 0.95])
-        verdict = "The check finds no misfit."
-        if self.misfits:
-            verdict = f"The model misfits, so its intervals are too narrow. {self.remedy}"
-        elif self.p_value > 0.99:
-            verdict = (
-                "The table is smoother than a sample of this size would be. The sample size or "
-                "the weights understate the data's precision, so this check may miss a misfit."
-            )
+        verdict = " ".join(self.notes) or "The check finds no misfit."
         return [
             f"Deviance {self.deviance.mean():,.0f}, against {low:,.0f} to {high:,.0f} in 90% of "
             f"simulated tables (p = {self.p_value:.3f}). {self.coverage:.0%} of the table's "
@@ -87,27 +97,36 @@ class CheckOfMatches(Check):
     tables : DataFrame
         For each table, its ``deviance``, the mean of that in simulated samples (``expected``), and
         the ``p_value`` that the check would have if this table were the worst.
-    notes : tuple of str
+    limits : tuple of str
+        What the check could not look at.
     """
 
     tables: pd.DataFrame = field(kw_only=True)
-    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    limits: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def notes(self) -> list[Note]:
+        verdict = [Note(self._verdict, "misfit")] if self.misfits else []
+        return [*verdict, *(Note(text, "omitted") for text in self.limits)]
+
+    @property
+    def _verdict(self) -> str:
+        if not self.misfits:
+            return "The check finds no misfit."
+        others = list(self.tables.index[self.tables["p_value"] < MISFIT_LEVEL][1:])
+        more = f" and {len(others) - 3} more" if len(others) > 3 else ""
+        also = f"It also misses {', '.join(map(repr, others[:3]))}{more}. " if others else ""
+        return f"The model misfits, so its estimates are a summary only. {also}{self.remedy}"
 
     @property
     def sentences(self) -> list[str]:
         low, high = np.quantile(self.replicated_deviance, [0.05, 0.95])
         count, worst = len(self.tables), self.tables.index[0]
         subject = f"Of {count} tables, the worst fitted" if count > 1 else "The one table"
-        verdict = "The check finds no misfit."
-        if self.misfits:
-            others = list(self.tables.index[self.tables["p_value"] < MISFIT_LEVEL][1:])
-            more = f" and {len(others) - 3} more" if len(others) > 3 else ""
-            also = f"It also misses {', '.join(map(repr, others[:3]))}{more}. " if others else ""
-            verdict = f"The model misfits, so its estimates are a summary only. {also}{self.remedy}"
         return [
             f"{subject} is {worst!r}. Its deviance is {self.deviance.mean():,.0f}, against "
             f"{low:,.0f} to {high:,.0f} for the worst in 90% of simulated samples "
             f"(p = {self.p_value:.3f}). {self.coverage:.0%} of all entries lie inside their 90% "
             "predictive intervals.",
-            " ".join([verdict, *self.notes]),
+            " ".join([self._verdict, *self.limits]),
         ]

@@ -12,6 +12,7 @@ import xarray as xr
 from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.solved.scenario import Populations, Scenario
 from bayesmatch.analysis.tabulation import Tabulation
+from bayesmatch.notes import Note
 from bayesmatch.summaries import IS_ESTIMATE, SAMPLE_DIMS
 
 ResultT = TypeVar("ResultT")
@@ -80,9 +81,9 @@ class SolvedDraws(ABC):
         return False
 
     @property
-    def unmeasured_gains(self) -> list[str]:
+    def unmeasured_gains(self) -> list[Note]:
         """Notes on what `Matching.measure_gains` leaves out."""
-        return [f"No gain from marriage is identified: {NO_SINGLES}."]
+        return [Note(f"No gain from marriage is identified: {NO_SINGLES}.", "omitted")]
 
     @property
     @abstractmethod
@@ -93,8 +94,12 @@ class SolvedDraws(ABC):
     def under(self, scenario: Scenario) -> tuple[Self, Self]:
         """These draws over any new people too, and the same under the scenario."""
 
-    def notes_on_moving_people(self) -> list[str]:
+    def notes_on_moving_people(self) -> list[Note]:
         """What results with the people of another market should be read with."""
+        return []
+
+    def note_response(self, scenario: Scenario, changed: Self) -> list[Note]:
+        """What a scenario's effect could be, if the data did not determine how people respond."""
         return []
 
     def among(self, other: Self) -> Self:
@@ -102,7 +107,7 @@ class SolvedDraws(ABC):
         return self.under(Scenario(populations=other.data))[1]
 
     @abstractmethod
-    def explain(self, scenario: Scenario) -> tuple[str, list[str]]:
+    def explain(self, scenario: Scenario) -> tuple[str, list[Note]]:
         """The scenario that these draws are under, in words, and notes on what it assumes."""
 
     @abstractmethod

@@ -23,7 +23,7 @@ from bayesmatch.data.read.formats.load import load
 from bayesmatch.data.read.options import Options, is_list
 from bayesmatch.data.read.sampling.ids import number_ids
 from bayesmatch.data.read.sampling.rows import Rows
-from bayesmatch.data.read.sampling.two_samples import separate_samples
+from bayesmatch.data.read.sampling.two_samples import separate_samples, were_subtracted
 from bayesmatch.data.read.sampling.units import sampling_units
 from bayesmatch.data.read.selection import drop_unusable, select
 from bayesmatch.data.read.shapes.households import add_people, read_households, type_columns
@@ -84,7 +84,8 @@ def read_market(
         a single, and optionally ``count``, ``market``, ``market_<attribute>``, ``transfer`` (from
         husband to wife), and a design: the ``weight`` of each household in the row, or, beside
         weighted totals in ``count``, ``sampled`` (the unweighted number of households),
-        ``sum_sq_weights`` or ``sample_size``.
+        ``sum_sq_weights`` or ``sample_size``. A column ``subtracted`` of ones says that the singles
+        are the available people less the married.
         ``"persons"``: a row a person, with ``household``, ``person``, ``spouse``, ``sex`` and
         optionally ``weight``, or their IPUMS names.
         ``"crosstab"``: a labelled matrix, whose row and column ``single`` hold the singles.
@@ -180,7 +181,7 @@ def read_market(
         raise
     for message in notes.warnings:
         warn(message)
-    return replace(market, notes=tuple(notes.all))
+    return replace(market, notes=tuple(notes.coded))
 
 
 def _market(source: Any, reader: Reader) -> Market:
@@ -210,7 +211,10 @@ def _market(source: Any, reader: Reader) -> Market:
     market = design.apply(market, households, entry, options, notes)
     rows = Rows(households, entry, market, options.singles_from == "available")
     if drawn is None:
-        units = separate_samples(rows, bool(options.weighted_by), notes)
+        gross = rows.are_available or (market.has_singles and were_subtracted(households))
+        units = separate_samples(
+            replace(rows, are_available=gross), bool(options.weighted_by), notes
+        )
     else:
         units = sampling_units(rows, drawn, reader)
     market = replace(market, sampling_units=units)

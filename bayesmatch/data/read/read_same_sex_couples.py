@@ -88,8 +88,7 @@ def read_same_sex_couples(
     for message in reader.notes.warnings:
         warn(message)
     sizes = (f"{size:,} of {sex}" for sex, size in table.groupby("sex").size().items())
-    notes = (f"Note: {note}" for note in reader.notes.all)
-    return Summary.of(table, [f"Same-sex couples: {' and '.join(sizes)}."], notes)
+    return Summary.of(table, [f"Same-sex couples: {' and '.join(sizes)}."], reader.notes.coded)
 
 
 def _check_options(options: Options) -> None:

@@ -35,8 +35,8 @@ class FreeEntries:
             self.copies[[k * len(columns) + m for k, m in cells], entry] = 1.0
 
     def of(self, matrix: np.ndarray) -> np.ndarray:
-        """The free entries of one matrix."""
-        return np.array([matrix[place] for place in self.places])
+        """The free entries of a matrix, or of each of several."""
+        return np.stack([matrix[..., i, j] for i, j in self.places], axis=-1)
 
     def matrix(self, xp: Arrays, values: Array) -> Array:
         """The matrix that has these free entries, which lie along the last axis."""

@@ -1,7 +1,6 @@
 """The matching model of couples with continuous attributes."""
 
 import os
-import textwrap
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, Literal, NamedTuple, Self
@@ -48,6 +47,7 @@ from bayesmatch.models.of_matches import (
     with_design,
 )
 from bayesmatch.models.specification import encode
+from bayesmatch.notes import Note, printed
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
 from bayesmatch.terms.priors import Prior, PriorTable
 from bayesmatch.terms.sources import Source
@@ -169,10 +169,13 @@ class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
         units = min(int(sample.counts.sum()), MAX_SINGLE_COUPLES)
         self.floats_per_draw = max(units, len(self.men) * len(self.women))
         self.notes = [
-            "Affinities are per standard deviation of each attribute, in units of the total taste "
-            "scale. Couples alone do not reveal terms in one partner's attributes.",
-            *([_SYMMETRIC] if same_sex else []),
-            *sample.notes,
+            Note(
+                "Affinities are per standard deviation of each attribute, in units of the total "
+                "taste scale.",
+                advice="Couples alone do not reveal terms in one partner's attributes.",
+            ),
+            *([Note(_SYMMETRIC)] if same_sex else []),
+            *(Note(text, "data") for text in sample.notes),
             *self._prior.notes,
             *self._check_shapes(),
             *self._check_self_matches(),
@@ -212,22 +215,23 @@ class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
             return (SymmetricLowRank if self.same_sex else LowRank)(self.couples, priors, self.rank)
         return (Horseshoe if self.sparse else Entries)(self.couples, priors)
 
-    def _check_shapes(self) -> list[str]:
+    def _check_shapes(self) -> list[Note]:
         if self.likelihood != "gaussian":
             return []
         sides = [self.couples.men] if self.same_sex else [self.couples.men, self.couples.women]
         found = [text for side in sides for text in far_from_gaussian(side, self.sample_size)]
         if not found:
             return []
-        note = (
-            f"Some attributes are far from Gaussian: {'; '.join(found)}. The Gaussian likelihood "
-            "may then bias the affinities and their intervals. Transform them, as with a log, or "
-            'check against likelihood="exact" on a sample of the couples.'
+        note = Note(
+            f"Some attributes are far from Gaussian: {'; '.join(found)}.",
+            "assumption",
+            "The Gaussian likelihood may then bias the affinities and their intervals. Transform "
+            'them, as with a log, or check against likelihood="exact" on a sample of the couples.',
         )
         warn(note)
         return [note]
 
-    def _check_self_matches(self) -> list[str]:
+    def _check_self_matches(self) -> list[Note]:
         """In a sample's own margins a person can pair with themselves, which mimics sorting."""
         if not (self.same_sex and isinstance(self.sample, Exact)):
             return []
@@ -237,14 +241,19 @@ class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
             return []
         if share * self.sample_size**0.5 < _MANY_SELF_MATCHES:
             return []
-        note = (
+        note = Note(
             f"The sample is thin for so much sorting: the model pairs about {share:.0%} of people "
-            "with themselves. That can lower the diagonal affinities by half a standard error or "
-            "more. Use fewer attributes or more couples, or check against "
-            'likelihood="gaussian", which has no such pairs.'
+            "with themselves.",
+            "small_sample",
+            "That can lower the diagonal affinities by half a standard error or more. Use fewer "
+            'attributes or more couples, or check against likelihood="gaussian", which has no such '
+            "pairs.",
         )
         warn(note)
         return [note]
+
+    def unknowns_at(self, draws: Draws) -> Draws:
+        return self._prior.unknowns_at(draws["affinity"])
 
     def build(self, source: Source, guide: Start | None = None) -> AffinityInputs:
         return AffinityInputs(self._prior.build(source), guide)
@@ -342,7 +351,7 @@ class AffinityModel(BayesianModel[AffinityInputs, Start | None]):
             *(f"  {key:{width}}  {text}" for key, text in rows),
             "",
             "Replace one with priors={key: prior}.",
-            *(textwrap.fill(f"Note: {note}", 96) for note in self.notes),
+            *printed(self.notes),
             "Next: fit = model.fit(), then fit.summary() and bm.saliency(fit).",
         ]
         return "\n".join(lines)

@@ -10,7 +10,8 @@ import numpy as np
 from bayesmatch.data.couples import Couples
 from bayesmatch.errors import SpecificationError
 from bayesmatch.models.affinity.entries import FreeEntries
-from bayesmatch.terms.arrays import Array, total
+from bayesmatch.notes import Note
+from bayesmatch.terms.arrays import Array, Draws, total
 from bayesmatch.terms.priors import Prior, PriorTable
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.unknowns import Independent, Quadratic, Shrunk
@@ -61,7 +62,7 @@ class MatrixPrior(ABC):
     ----------
     scales : dict
         The prior of each such scale, by its name in the posterior.
-    notes : list of str
+    notes : list of Note
         What to read the posterior with.
     """
 
@@ -69,7 +70,7 @@ class MatrixPrior(ABC):
         self.pilot = Pilot.of(couples)
         self.entries = FreeEntries(couples)
         self.shape = self.entries.shape
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.scales: dict[str, Independent] = {}
 
     def _add_scale(self, name: str, default: Prior, priors: PriorTable) -> None:
@@ -92,6 +93,10 @@ class MatrixPrior(ABC):
     @abstractmethod
     def _matrix(self, source: Source, *scales: Array) -> Array:
         """The matrix, given the scales in the order that they were added."""
+
+    @abstractmethod
+    def unknowns_at(self, matrices: np.ndarray) -> Draws:
+        """Values of the blocks that give these matrices. Where many do, any one will serve."""
 
     def describe(self) -> list[tuple[str, str]]:
         """The key and the text of each prior."""
@@ -125,6 +130,9 @@ class Entries(MatrixPrior):
         values = source.independent(self._block, source.xp.data(self._start), as_they_are)
         return self.entries.matrix(source.xp, values)
 
+    def unknowns_at(self, matrices: np.ndarray) -> Draws:
+        return {"affinity": self.entries.of(matrices)}
+
     def describe(self) -> list[tuple[str, str]]:
         own = [(f"affinity[{k}]", repr(p)) for k, p in self._own.items() if p != self._common]
         return [("affinity", f"{self._common}, for each entry"), *own]
@@ -154,6 +162,10 @@ class Horseshoe(MatrixPrior):
         free = overall * source.independent(self._local)
         sd = free / source.xp.math.sqrt(1.0 + (free / slab) ** 2)
         return self.entries.matrix(source.xp, _shrunk(source, self._block, sd, self._likelihood))
+
+    def unknowns_at(self, matrices: np.ndarray) -> Draws:
+        values = self.entries.of(matrices)
+        return {"affinity": values, "affinity_local": np.ones(values.shape)}
 
     def describe(self) -> list[tuple[str, str]]:
         return [("affinity", "regularised horseshoe"), *super().describe()]
@@ -188,6 +200,10 @@ class LowRank(MatrixPrior):
         loadings = source.xp.reshape(flat, 1, (self.shape[0], self.rank))
         columns = self._frame(source).items()
         return total([loadings[..., k, None] * column[..., None, :] for k, column in columns])
+
+    def unknowns_at(self, matrices: np.ndarray) -> Draws:
+        frame = np.linalg.svd(matrices)[2][:, : self.rank].mT
+        return {"affinity": (matrices @ frame).reshape(len(matrices), -1)} | _frames(frame)
 
     def _frame(self, source: Source) -> dict[int, Array]:
         """The columns of V."""
@@ -237,16 +253,24 @@ class SymmetricLowRank(LowRank):
         values = core[rows, columns] * np.where(rows == columns, 1.0, math.sqrt(2))
         return basis, Quadratic(information, information * values)
 
-    def _rivals(self, rho: np.ndarray, sample_size: float) -> list[str]:
+    def _rivals(self, rho: np.ndarray, sample_size: float) -> list[Note]:
         """A note if an index that is left out could replace the last one, across such a valley."""
         gains, last = -sample_size / 2 * np.log1p(-(rho**2)), self.rank - 1
         rival = max(gains[self.rank :][rho[self.rank :] * rho[last] < 0], default=0.0)
         if rival < max(_CLEAR, 0.85 * gains[last] - _CLEAR):
             return []
-        return [
+        finding = (
             f"At rank {self.rank}, an index on which likes attract and one on which opposites do "
-            "fit about equally well, and the draws may show only one of them. Raise the rank."
-        ]
+            "fit about equally well, and the draws may show only one of them."
+        )
+        return [Note(finding, "rival_mode", "Raise the rank.", ["affinity"])]
+
+    def unknowns_at(self, matrices: np.ndarray) -> Draws:
+        values, vectors = np.linalg.eigh(matrices)
+        kept = np.argsort(-np.abs(values))[:, : self.rank]
+        rows, columns = np.triu_indices(self.rank)
+        core = np.take_along_axis(values, kept, -1)[:, rows] * (rows == columns)
+        return {"affinity": core} | _frames(np.take_along_axis(vectors, kept[:, None, :], -1))
 
     def _matrix(self, source: Source, *scales: Array) -> Array:
         (sd,) = scales
@@ -260,6 +284,11 @@ class SymmetricLowRank(LowRank):
     def describe(self) -> list[tuple[str, str]]:
         text = f"V S V' of rank {self.rank}, with V orthonormal and S symmetric, of sd affinity_sd"
         return [("affinity", text), *super().describe()[1:]]
+
+
+def _frames(columns: np.ndarray) -> Draws:
+    """Orthonormal columns, shape (draws, attributes, rank), by the names of their blocks."""
+    return {f"affinity_frame_{k}": columns[..., k] for k in range(columns.shape[-1])}
 
 
 def _outer(left: Array, right: Array) -> Array:

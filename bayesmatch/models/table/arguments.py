@@ -7,7 +7,6 @@ from typing import Any
 from bayesmatch.economics.family import GAP, SURPLUS, Given, Parameter
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
-from bayesmatch.errors import SpecificationError
 from bayesmatch.models.specification import (
     check_keys,
     decode,
@@ -40,8 +39,6 @@ def read_arguments(
 ) -> dict[str, Any]:
     """The inverse of `write_arguments`. Messages say that the specification came from `where`."""
     check_keys(specification, known, where)
-    if "surplus" not in specification:
-        raise SpecificationError(f'{where} has no surplus. Add one, as in surplus = "man_age".')
     readers: dict[str, Any] = {
         "frontier": partial(decode_family, base=Frontier),
         "heterogeneity": partial(decode_family, base=Tastes),

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from bayesmatch.economics.family import GAP, SURPLUS, Parameter, is_fixed
+from bayesmatch.notes import printed
 from bayesmatch.terms.formula_predictor import FromFormula
 from bayesmatch.terms.predictors import Predictor
+
+_LONGEST_KEY = 56  # characters, beyond which a key has a line to itself
 
 
 def describe_model(
@@ -23,10 +26,18 @@ def describe_model(
 
     `scales` are both sides' taste parameters, if priors are in units of their mean.
     """
-    lines = [title]
+    lines, surplus = [title], predictors[SURPLUS]
+    flexible = surplus.flexible if isinstance(surplus, FromFormula) else None
+    if flexible:
+        parts = {**parts, "surplus": flexible.written}
     for label, value in parts.items():
         shown = f"fixed array {np.shape(value)}" if is_fixed(value) and np.ndim(value) else value
         lines.append(f"  {label:9} {shown}")
+        if label == "surplus" and flexible:
+            meaning = f"where flexible() is {flexible.terms}"
+            lines.append(
+                textwrap.fill(meaning, 96, initial_indent=12 * " ", subsequent_indent=14 * " ")
+            )
     lines += ["", "Priors"]
     rows = []
     for parameter, predictor in predictors.items():
@@ -34,10 +45,12 @@ def describe_model(
         units = "in units of the tastes" if scaled else "as written"
         rows += [(key, text.replace("as written", units)) for key, text in predictor.describe()]
     if not rows:
-        lines[-2:] = ["", *(textwrap.fill(f"Note: {note}", 96) for note in notes)]
+        lines[-2:] = ["", *printed(notes)]
         return "\n".join([*lines, "Next: model.mle() for its deviance, or model.fit()."])
-    width = max(len(key) for key, _ in rows)
-    lines += [f"  {key:{width}}  {text}" for key, text in rows]
+    width = max((len(key) for key, _ in rows if len(key) <= _LONGEST_KEY), default=0)
+    for key, text in rows:
+        alone = [f"  {key}"] if len(key) > width else []
+        lines += [*alone, f"  {'' if alone else key:{width}}  {text}"]
     legend = [
         f"The terms of {p.name} are on the {p.link} scale."
         for p, rule in predictors.items()
@@ -60,5 +73,5 @@ def describe_model(
     if first_release:
         legend.append('These follow release 0.1. For today\'s, use replace(prior_rules="0.2").')
     lines += ["", textwrap.fill(" ".join([*legend, "Replace one with priors={key: prior}."]), 96)]
-    lines += [textwrap.fill(f"Note: {note}", 96) for note in notes]
+    lines += printed(notes)
     return "\n".join([*lines, "Next: fit = model.fit(), then fit.summary()."])

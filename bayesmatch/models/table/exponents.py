@@ -6,20 +6,76 @@ from bayesmatch.data.market import Market
 from bayesmatch.economics.cobb_douglas import CobbDouglas
 from bayesmatch.economics.family import GAP, SURPLUS, Parameter
 from bayesmatch.errors import NotIdentifiedError
-from bayesmatch.fitting.diagnostics import UNDETERMINED
+from bayesmatch.notes import Note, undetermined
+from bayesmatch.terms.arrays import Array, Arrays
 from bayesmatch.terms.basis import spans
 from bayesmatch.terms.formula_predictor import FromFormula
+from bayesmatch.terms.function import FromFunction
 from bayesmatch.terms.predictors import Predictor
 
-IN_PEOPLE = (
-    "With relative=False, marriage rates depend on a market's size. So counts must stand for "
-    "people, or be sampled at one rate in every market, those of a scenario too."
+WIDENED = (
+    "The priors of the surplus's coefficients are shown at exponents of 0.5. They widen with the "
+    "exponents, so that they favour neither large ones nor small ones."
 )
+
+
+class TypeEffectWidth:
+    """A factor on the priors of a surplus with an effect for each type, given the exponents.
+
+    The larger the exponents a and b, the less a type's effect moves its marriages, and so the wider
+    is the range of effects that fits. A fixed prior would favour large exponents for that alone.
+    The range's volume is det(I + D H), where H is the Hessian of the total of couples in the types'
+    effects, and D has a over each type's single men and b over its single women. The priors' volume
+    is made the same, and is unchanged at a = b = ½.
+    """
+
+    def __init__(self, market: Market, observed: np.ndarray, coefficients: int) -> None:
+        counts = (market.couples, market.single_men, market.single_women)
+        couples, *singles = (array[observed].sum(axis=0) for array in counts)
+        roots = (np.concatenate(singles) + market.single_weight.min()) ** -0.5
+        hessian = np.block(
+            [[np.diag(couples.sum(axis=1)), couples], [couples.T, np.diag(couples.sum(axis=0))]]
+        )
+        values, vectors = np.linalg.eigh(roots[:, None] * hessian * roots)
+        # Each eigenvalue is split between the sides, which is exact where a = b.
+        of_men = np.sum(vectors[: len(couples)] ** 2, axis=0)
+        values = np.maximum(values, 0.0)
+        self._slopes = [values * share / (1 + values / 2) for share in (of_men, 1 - of_men)]
+        self._level, self._mean = 1 / (1 + values / 2), np.full((1, values.size), 1 / coefficients)
+
+    def __call__(self, xp: Arrays, men: Array, women: Array) -> Array:
+        """The factor, shape (..., 1), for one exponent a side."""
+        a, b = (xp.reshape(exponent, 3, (1,)) for exponent in (men, women))
+        ratios = xp.data(self._level) + a * xp.data(self._slopes[0]) + b * xp.data(self._slopes[1])
+        return xp.math.exp(xp.apply(self._mean, xp.math.log(ratios)))
+
+
+def type_effect_width(
+    market: Market, predictors: dict[Parameter, Predictor], observed: np.ndarray
+) -> TypeEffectWidth | None:
+    """That of a model with ``flexible()`` and one estimated exponent for a side, or else None."""
+    surplus, rules = predictors[SURPLUS], [predictors.get(p) for p in CobbDouglas.parameters]
+    if not (isinstance(surplus, FromFormula) and surplus.flexible and surplus.linear.has_defaults):
+        return None
+    if not any(rule and rule.estimated for rule in rules):
+        return None
+    for rule in filter(None, rules):
+        varies = (
+            rule.variables.get(rule.parameter.name)
+            if rule.estimated
+            else rule.evaluate({}).size > 1
+        )
+        if varies or isinstance(rule, FromFunction):
+            return None
+    has_type_effects = surplus.linear.block.size >= sum(market.shape[1:]) - 1
+    return (
+        TypeEffectWidth(market, observed, surplus.linear.block.size) if has_type_effects else None
+    )
 
 
 def check_exponents(
     market: Market, predictors: dict[Parameter, Predictor], observed: np.ndarray
-) -> list[str]:
+) -> list[Note]:
     """Refuse what needs utilities, and name each exponent whose effect the surplus can mimic.
 
     An exponent multiplies the log singles of a type, so it acts as a term in that type would.
@@ -43,9 +99,10 @@ def check_exponents(
         if predictors[parameter].estimated and (
             in_each or spans(columns.in_markets(kept), values[kept])
         ):
-            notes.append(
-                f"{parameter.name}{UNDETERMINED}. The surplus has a free effect for each type of "
-                f"{parameter.level} in each market, which can offset any exponent, so the "
-                "posterior reflects the priors. This needs markets that share those effects."
+            reason = (
+                f"The surplus has a free effect for each type of {parameter.level} in each market, "
+                "which can offset any exponent, so the posterior reflects the priors."
             )
+            advice = "This needs markets that share those effects."
+            notes.append(undetermined([parameter.name], reason, advice))
     return notes

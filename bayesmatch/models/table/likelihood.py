@@ -51,6 +51,15 @@ class Sample:
         varies = not np.allclose(self.own_rates, self.rates, rtol=1e-9, atol=0)
         self.has_design = varies or market.sampling_units is not None
 
+    def deflated(self, design_effect: float) -> "Sample":
+        """The same sample, for a likelihood in which so many households count as one."""
+        if design_effect == 1:
+            return self
+        sample = Sample(self.market, self.counts.any(axis=1))
+        for name in ("rates", "sizes", "counts", "_totals"):
+            setattr(sample, name, getattr(self, name) / design_effect)
+        return sample
+
     @cached_property
     def assumed_units(self) -> SamplingUnits:
         """The table's covariance as the likelihood has it."""

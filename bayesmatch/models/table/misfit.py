@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayesmatch.economics.family import MEN, WOMEN, Parameter
 from bayesmatch.models.table.counts import MANY_CELLS, deviance_by_row
+from bayesmatch.models.table.freedom import Freedom
 from bayesmatch.models.table.likelihood import Sample
 from bayesmatch.native.cores import on_cores
+from bayesmatch.notes import Note
 from bayesmatch.solver.problem import split
 from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.formula_predictor import FromFormula
@@ -83,14 +86,7 @@ def deviance_by_market(
 def remedy(sample: Sample, surplus: Predictor) -> str:
     """What to do about a misfit, given what the surplus and the design already allow for."""
     market = sample.market
-    several, free_in_each_market = sample.counts.any(axis=1).sum() > 1, False
-    free = False
-    if isinstance(surplus, FromFormula):
-        X, Y = market.shape[1:]
-        cells = X * Y if market.has_singles else (X - 1) * (Y - 1)
-        wrappers = [term.term.wrapper for term in surplus.shrunk if term.term.surface == "cells"]
-        free = bool(wrappers) or len(surplus.linear.priors) >= cells
-        free_in_each_market = any(wrappers) or len(surplus.linear.own_names) >= cells
+    several = sample.counts.any(axis=1).sum() > 1
     if market.design != "weights":
         design = (
             "If the counts are weighted, give each row's weight, sampled or sum_sq_weights, or "
@@ -100,23 +96,23 @@ def remedy(sample: Sample, surplus: Predictor) -> str:
         design = "If the sample is clustered, give read_market its cluster or replicate_weights."
     else:
         design = "Check that the weights and the design are those of this sample."
-    if free_in_each_market or (free and not several):
+    if not isinstance(surplus, FromFormula):
+        return f"Give the surplus more freedom, as a formula with flexible() has. {design}"
+    freedom = Freedom.of(surplus, market)
+    if freedom.in_each_market or freedom.by_shrinkage or (freedom.shared and not several):
         return (
             "Every cell already has a value of its own, so either a few lie far from the rest and "
             f"need terms of their own, or the counts vary more than the design says. {design}"
         )
-    if not isinstance(surplus, FromFormula):
-        return f"Give the surplus more freedom, as a formula with cells() has. {design}"
-    if free:
+    if several:
         return (
-            "The markets differ in ways that the surplus does not allow. Let its terms vary with "
-            f"pooled() or by_market(), or use by_market(cells()) to absorb the rest. {design}"
+            "Add flexible() to the surplus. It absorbs what the formula misses, and its pooled() "
+            f"terms let the markets differ by chance, as whole markets do under pooled(1). {design}"
         )
-    cell_term = "by_market(cells())" if several else "cells()"
-    return f"Add terms to the surplus, or add {cell_term} to absorb what it misses. {design}"
+    return f"Add flexible() to the surplus, to absorb what the formula misses. {design}"
 
 
-def misfit_notes(replications: Iterable[Replication], advice: str) -> list[str]:
+def misfit_notes(replications: Iterable[Replication], advice: str) -> list[Note]:
     """A note with the figures and this advice, if the model misfits."""
     pairs = [(found.deviance, found.replicated_deviance) for found in replications]
     deviance, replicated = np.concatenate(pairs, axis=1)
@@ -124,8 +120,27 @@ def misfit_notes(replications: Iterable[Replication], advice: str) -> list[str]:
     gaps = deviance - replicated
     if np.mean(gaps <= 0) >= MISFIT_LEVEL or gaps.mean() < 2 * gaps.std():
         return []
-    return [
+    finding = (
         f"The model misfits: its deviance is {deviance.mean():,.0f}, against about "
-        f"{replicated.mean():,.0f} if it were right. So its intervals are too narrow. {advice} "
-        "bm.check(fit) shows where it fails."
-    ]
+        f"{replicated.mean():,.0f} if it were right. So its intervals are too narrow."
+    )
+    return [Note(finding, "misfit", f"{advice} bm.check(fit) shows where it fails.")]
+
+
+def note_absorbed_misfit(surplus: Predictor, posterior: xr.Dataset) -> list[Note]:
+    """A caution if ``cells()`` alone makes up for the formula, which silences the check."""
+    if not isinstance(surplus, FromFormula) or surplus.flexible:
+        return []
+    surfaces = [term for term in surplus.shrunk if term.term.surface]
+    has_coefficients = {*surplus.linear.priors} - {"Intercept"}
+    if not has_coefficients or not all(term.term.is_every_cell for term in surfaces):
+        return []
+    for term in surfaces:
+        low, middle = np.quantile(posterior[term.sd.name], [0.05, 0.5])
+        if low > middle / 2:  # so the sd is clearly not zero
+            finding = (
+                f"{term.term.text} takes what the formula misses to be unrelated from cell to "
+                "cell. If it has a pattern, the coefficients' intervals are too narrow."
+            )
+            return [Note(finding, "assumption", "Use flexible() in its place.", [term.sd.name])]
+    return []

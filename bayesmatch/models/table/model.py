@@ -24,14 +24,24 @@ from bayesmatch.models.table import identification
 from bayesmatch.models.table.arguments import read_arguments, write_arguments
 from bayesmatch.models.table.clearing import SLACK, START, Clearing, Inputs, by_level
 from bayesmatch.models.table.description import describe_model
+from bayesmatch.models.table.design_effect import mean_design_effect
+from bayesmatch.models.table.exponents import WIDENED, type_effect_width
+from bayesmatch.models.table.freedom import Freedom, count_populations
 from bayesmatch.models.table.guide import SurplusGuide
 from bayesmatch.models.table.likelihood import Sample, observed_markets
-from bayesmatch.models.table.misfit import Replication, misfit_notes, remedy, replicate
+from bayesmatch.models.table.misfit import (
+    Replication,
+    misfit_notes,
+    note_absorbed_misfit,
+    remedy,
+    replicate,
+)
 from bayesmatch.models.table.observed import name_surplus, observe_households, observe_transfers
 from bayesmatch.models.table.rules import Rules
 from bayesmatch.models.table.sampling_error import TableError
 from bayesmatch.models.table.saturated import against_saturated
 from bayesmatch.models.table.transfers import TRANSFER_SD, Transfers
+from bayesmatch.notes import Note
 from bayesmatch.solver.problem import arguments, check_families
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
 from bayesmatch.terms.formula_predictor import FromFormula
@@ -73,8 +83,9 @@ class Model(BayesianModel[Inputs, Guide]):
         From `read_market`.
     surplus : str
         The joint surplus Φ, usually a formula in the columns ``man_*``, ``woman_*`` and
-        ``market``. It may add the terms ``by_market()``, ``pooled()``, ``random_walk()``,
-        ``smooth()`` and ``cells()``.
+        ``market``. The default, ``"flexible()"``, follows the table whatever its shape. Add it to
+        your own terms too, so that intervals allow for what they miss. A formula may also have
+        ``by_market()``, ``pooled()``, ``random_walk()``, ``smooth()`` and ``cells()``.
     gap : optional
         The husband's affinity less the wife's, α − γ. Zero by default.
     frontier : TU, ETU, NTU, LTU or another frontier
@@ -95,8 +106,8 @@ class Model(BayesianModel[Inputs, Guide]):
 
     Examples
     --------
-    >>> model = Model(market, "man_age + woman_age + I(abs(man_age - woman_age))", frontier=ETU())
-    >>> fit = model.fit(random_seed=1)
+    >>> fit = Model(market).fit(random_seed=1)
+    >>> model = Model(market, "I(abs(man_age - woman_age)) + flexible()", frontier=ETU())
     """
 
     kind = "matching"
@@ -104,7 +115,7 @@ class Model(BayesianModel[Inputs, Guide]):
     def __init__(
         self,
         market: Market,
-        surplus: Specified,
+        surplus: Specified = "flexible()",
         *,
         gap: Specified | None = None,
         frontier: Frontier = TU(),
@@ -179,8 +190,12 @@ class Model(BayesianModel[Inputs, Guide]):
         self.guide_moves_coordinates = isinstance(rule, FromFormula) and (
             self.target_moves or bool(rule.shrunk)
         )
+        if any(isinstance(rule, FromFormula) and rule.shrunk for rule in self.predictors.values()):
+            self.design_effect = mean_design_effect(self.sample)
+        self._width = type_effect_width(market, self.predictors, self.observed)
+        self._effective = self.sample.deflated(self.design_effect)
         self._clearing = Clearing(
-            self.sample, self.transfers, frontier, tastes, margins == "estimated", fixed_tastes
+            self._effective, self.transfers, frontier, tastes, margins == "estimated", fixed_tastes
         )
         self.problem = self._clearing.problem
 
@@ -191,7 +206,12 @@ class Model(BayesianModel[Inputs, Guide]):
         unit = self.tastes.unit(inputs) if self.unit_moves else None
         inputs[GAP] = self.predictors[GAP].build(source, unit, None)
         target = guide and (guide.target or self._target(source.xp, guide.surplus, inputs, unit))
-        inputs[SURPLUS] = self.predictors[SURPLUS].build(source, unit, target)
+        surplus = self.predictors[SURPLUS]
+        if self._width and isinstance(surplus, FromFormula):
+            width = self._width(source.xp, *(inputs[p] for p in self.tastes.parameters))
+            inputs[SURPLUS] = surplus.build(source, unit, target, width)
+        else:
+            inputs[SURPLUS] = surplus.build(source, unit, target)
         return {parameter: inputs[parameter] for parameter in self.predictors}
 
     def _target(
@@ -210,7 +230,9 @@ class Model(BayesianModel[Inputs, Guide]):
         )
 
     def first_guide(self) -> Guide:
-        return self._guide(SurplusGuide(self.sample, self.predictors[SURPLUS], self._fixed_unit))
+        return self._guide(
+            SurplusGuide(self._effective, self.predictors[SURPLUS], self._fixed_unit)
+        )
 
     def refine_guide(self, guide: Guide, inputs: Inputs) -> Guide:
         if not self.guide_moves_coordinates:
@@ -218,7 +240,7 @@ class Model(BayesianModel[Inputs, Guide]):
         rule, (_, households) = self.predictors[SURPLUS], self.solve(inputs)
         unit = self.tastes.unit(inputs) if self.unit_moves else None
         return self._guide(
-            SurplusGuide(self.sample, rule, self._fixed_unit, households, inputs[SURPLUS], unit)
+            SurplusGuide(self._effective, rule, self._fixed_unit, households, inputs[SURPLUS], unit)
         )
 
     def _guide(self, surplus: SurplusGuide) -> Guide:
@@ -260,7 +282,7 @@ class Model(BayesianModel[Inputs, Guide]):
         inputs = inputs | {SURPLUS: name_surplus(self.market, inputs[SURPLUS])}
         logs, households, rows, _ = self._clearing.solve_tensors(xp, inputs)
         observe_households(
-            self.sample, self.observed, logs, households, self.margins == "estimated"
+            self._effective, self.observed, logs, households, self.margins == "estimated"
         )
         if self.transfers is not None:
             observe_transfers(self.transfers, xp, inputs, rows)
@@ -285,6 +307,16 @@ class Model(BayesianModel[Inputs, Guide]):
             else:
                 inputs[parameter] = self.predictors[parameter].evaluate(draws, grid, unit)
         return {parameter: inputs[parameter] for parameter in self.predictors}
+
+    def unknowns_at(self, draws: Draws) -> Draws:
+        tastes = {p: self.predictors[p].evaluate(draws) for p in self.tastes.parameters}
+        unit = self.tastes.unit(tastes) if self.unit_moves else None
+        found: Draws = {}
+        for parameter, predictor in self.predictors.items():
+            found |= predictor.unknowns_at(draws, unit if parameter in (SURPLUS, GAP) else None)
+        if self._width:
+            found["surplus_coefficients"] /= self._width(ARRAYS, *tastes.values())
+        return found
 
     def solve(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
         """The log households and the households, shape (..., markets, kinds of household)."""
@@ -315,6 +347,9 @@ class Model(BayesianModel[Inputs, Guide]):
         for parameter, value in list(values.items()):
             if is_fixed(value) and np.ndim(value):  # labelled arrays go in the order of the types
                 values |= by_level({parameter: self.predictors[parameter].evaluate({})})
+        surplus = self.predictors[SURPLUS]
+        if isinstance(surplus, FromFormula) and surplus.flexible:
+            values[SURPLUS] = surplus.flexible.saved
         return write_arguments(self._arguments, self.tastes, values)
 
     @classmethod
@@ -330,7 +365,7 @@ class Model(BayesianModel[Inputs, Guide]):
     def sampling_error(self) -> SamplingError | None:
         if not (self.margins == "sampled" or self.sample.has_design):
             return None
-        return TableError(self.sample, self.transfers, self.inputs, self.problem, self.margins)
+        return TableError(self._effective, self.transfers, self.inputs, self.problem, self.margins)
 
     def replicate(self, draws: Iterable[Draws], rng: np.random.Generator) -> Iterator[Replication]:
         """Tables simulated at these chunks of draws, with their deviances."""
@@ -345,17 +380,39 @@ class Model(BayesianModel[Inputs, Guide]):
         flags = self.margins != "estimated", self.transfers is not None
         return against_saturated(self.sample, logs, households, parameters, *flags)
 
-    def misfit(self, draws: Iterable[Draws]) -> list[str]:
+    def misfit(self, draws: Iterable[Draws]) -> list[Note]:
         replications = self.replicate(draws, np.random.default_rng(0))
         return misfit_notes(replications, remedy(self.sample, self.predictors[SURPLUS]))
 
-    def doubts(self, posterior: xr.Dataset) -> list[str]:
+    def doubts(self, posterior: xr.Dataset) -> list[Note]:
         def typical(parameter: Parameter) -> np.ndarray:
             if parameter.name in posterior:
                 return posterior[parameter.name].median(("chain", "draw")).to_numpy()
             return self.predictors[parameter].evaluate({})
 
-        return self.tastes.doubts({p: typical(p) for p in self.tastes.parameters})
+        doubts = self.tastes.doubts({p: typical(p) for p in self.tastes.parameters})
+        return doubts + note_absorbed_misfit(self.predictors[SURPLUS], posterior)
+
+    @property
+    def reveals_structure(self) -> bool:
+        """Whether another frontier or other tastes would fit this table any worse."""
+        freedom = Freedom.of(self.predictors[SURPLUS], self.market)
+        is_one_table = self.transfers is None and count_populations(self.market, self.observed) == 1
+        return not (freedom.in_each_market or (freedom.shared and is_one_table))
+
+    @property
+    def unlisted_rows(self) -> list[str]:
+        surplus = self.predictors[SURPLUS]
+        if not isinstance(surplus, FromFormula):
+            return []
+        added = [name for name in surplus.added_columns if name in surplus.linear.shared_names]
+        return [f"surplus_coefficients[{name}]" for name in added]
+
+    @property
+    def listed(self) -> list[str]:
+        surplus = self.predictors[SURPLUS]
+        added = surplus.added_terms if isinstance(surplus, FromFormula) else []
+        return [name for name in super().listed if name not in added]
 
     def __repr__(self) -> str:
         markets, X, Y = self.market.shape
@@ -372,7 +429,8 @@ class Model(BayesianModel[Inputs, Guide]):
         }
         scales = self.tastes.parameters if self.unit_moves else ()
         first_release = self.prior_rules == "0.1"
-        return describe_model(title, parts, self.predictors, scales, self.notes, first_release)
+        notes = [*self.notes, *([Note(WIDENED)] if self._width else [])]
+        return describe_model(title, parts, self.predictors, scales, notes, first_release)
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -8,6 +8,7 @@ from bayesmatch.data.market import Market
 from bayesmatch.economics.family import MEN, SURPLUS, WOMEN, Parameter, is_fixed
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
+from bayesmatch.notes import Note
 from bayesmatch.terms.formula_predictor import FromFormula
 from bayesmatch.terms.function import FromFunction, Function
 from bayesmatch.terms.grid import Grid
@@ -68,7 +69,7 @@ class Rules:
             return FromFormula(parameter, value, grid, priors, observed, normalised, width)
         return OneNumber(parameter, as_prior(value, parameter.name))
 
-    def normalise_scales(self) -> list[str]:
+    def normalise_scales(self) -> list[Note]:
         """Multiplying every utility and both scales by one number changes no marriage."""
         scales = self._tastes.parameters
         if not self._tastes.has_scales or not all(self.predictors[p].has_level for p in scales):
@@ -80,8 +81,11 @@ class Rules:
                 self.predictors[parameter] = (
                     found if found.estimated else Fixed(parameter, np.ones((1, 1, 1)))
                 )
-                return [
+                text = (
                     f"One taste scale is a normalisation: {parameter.name} is set to a geometric "
                     "mean of 1 over types, and utilities are in that unit."
-                ]
-        return ["One taste scale is a normalisation, so only their priors set the level of both."]
+                )
+                return [Note(text, parameters=[parameter.name])]
+        return [
+            Note("One taste scale is a normalisation, so only their priors set the level of both.")
+        ]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from bayesmatch.errors import NotIdentifiedError
-from bayesmatch.fitting.diagnostics import UNDETERMINED
 from bayesmatch.models.wages.likelihood import Parameters, WageLikelihood
+from bayesmatch.notes import Note, undetermined
 from bayesmatch.terms.arrays import ARRAYS
 
 SCALES = ("sigma_workers", "sigma_firms")
@@ -173,13 +173,13 @@ class Roles:
         likelihood = self._likelihood
         return self.steps @ (likelihood.size * likelihood.shares @ likelihood.products)
 
-    def note_no_sorting(self, scales: Sequence[str]) -> list[str]:
+    def note_no_sorting(self, scales: Sequence[str]) -> list[Note]:
         """A note if the matches could well be random, in which case wages do not show a scale."""
         p_value = stats.chi2.sf(self.scores @ self.scores, self.sorting.size)
         if p_value < 0.01 or not scales:
             return []
-        return [
-            f"{', '.join(scales)}{UNDETERMINED}. The matches show little or no sorting on the "
-            f"interactions (p = {p_value:.2f} against random matching), and wages reveal the "
-            "scales only through sorting. Add an interaction on which workers do sort."
-        ]
+        reason = (
+            f"The matches show little or no sorting on the interactions (p = {p_value:.2f} against "
+            "random matching), and wages reveal the scales only through sorting."
+        )
+        return [undetermined(scales, reason, "Add an interaction on which workers do sort.")]

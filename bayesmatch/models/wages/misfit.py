@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from bayesmatch.models.wages.likelihood import WageLikelihood
+from bayesmatch.notes import Note
 from bayesmatch.solver.affinity.sinkhorn import MOMENTS
 
 _FALSE_ALARMS = 1e-3
@@ -17,7 +18,7 @@ _FALSE_ALARMS = 1e-3
 
 def note_missorting(
     likelihood: WageLikelihood, sorting: np.ndarray, columns: np.ndarray, keys: Sequence[str]
-) -> list[str]:
+) -> list[Note]:
     """A note if, at these coefficients over σ, the mean of one of these columns is far off."""
     market, survey = likelihood.market, likelihood.survey
     matrices, products = market.matrices[:, columns], likelihood.products[:, columns]
@@ -30,10 +31,10 @@ def note_missorting(
         return []
     k = int(errors.argmax())
     spread = np.linalg.norm(matrices[:, k])
-    return [
-        f"The model misfits: the wages contradict the matches. The factors of {keys[columns[k]]} "
-        f"have a correlation of {observed[k] / spread:.2f} in the data, and of "
-        f"{fitted[k] / spread:.2f} in the fit. Check that the wage is what the firms pay to the "
-        "workers, and not the reverse. If it is, add terms in one side alone, such as squares, "
-        "whose absence can pass for the effect of sorting."
-    ]
+    details = (
+        f"The factors of {keys[columns[k]]} have a correlation of {observed[k] / spread:.2f} in "
+        f"the data, and of {fitted[k] / spread:.2f} in the fit. Check that the wage is what the "
+        "firms pay to the workers, and not the reverse. If it is, add terms in one side alone, "
+        "such as squares, whose absence can pass for the effect of sorting."
+    )
+    return [Note("The model misfits: the wages contradict the matches.", "misfit", details)]

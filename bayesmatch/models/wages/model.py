@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal, NamedTuple, Self
@@ -40,6 +39,7 @@ from bayesmatch.models.wages.misfit import note_missorting
 from bayesmatch.models.wages.priors import Guide, WagePriors
 from bayesmatch.models.wages.sampling_error import MARGINS, MatchesError, moments
 from bayesmatch.models.wages.terms import Terms
+from bayesmatch.notes import Note, printed
 from bayesmatch.terms.arrays import ARRAYS, Array, Arrays, Draws
 from bayesmatch.terms.predictors import Variables
 from bayesmatch.terms.priors import Prior, PriorTable
@@ -168,10 +168,14 @@ class WageModel(BayesianModel[WageInputs, Guide]):
         self.sample_size, self.floats_per_draw = sample.sample_size, len(rows)
         unsorted = self._roles.note_no_sorting(estimated)
         self.notes = [
-            f"Coefficients and scales are in units of {wage}, for each unit of a term as written. "
-            "An amenity is what a worker would give up for it, so a bad one is negative.",
+            Note(
+                f"Coefficients and scales are in units of {wage}, for each unit of a term as "
+                "written.",
+                advice="An amenity is what a worker would give up for it, so a bad one is "
+                "negative.",
+            ),
             *unsorted,
-            *sample.notes,
+            *(Note(text, "data") for text in sample.notes),
         ]
         for note in unsorted:
             warn(note)
@@ -221,6 +225,9 @@ class WageModel(BayesianModel[WageInputs, Guide]):
         values = {name: np.full(count, value) for name, value in self.fixed.items()} | draws
         coefficients = np.hstack([draws[terms.name] for terms in self.terms])
         return Parameters(coefficients, *(values[k][:, None] for k in Parameters._fields[1:]))
+
+    def unknowns_at(self, draws: Draws) -> Draws:
+        return self._prior.unknowns_at(self.parameters(draws))
 
     def log_likelihood(self, xp: Arrays, inputs: WageInputs) -> Array:
         return self.sample.total(xp, *inputs)
@@ -286,24 +293,32 @@ class WageModel(BayesianModel[WageInputs, Guide]):
             [{str(k): array.to_numpy()[None] for k, array in found.estimates.items()}]
         )
         notes = notes or [
-            f"The likelihood is highest where {name} is zero, the least that it can be. For the "
-            f"other estimates and their errors there, use model.replace({name}=0).mle(). For an "
-            "upper bound on it, use fit()."
+            Note(
+                f"The likelihood is highest where {name} is zero, the least that it can be.",
+                "approximation",
+                f"For the other estimates and their errors there, use model.replace({name}=0)"
+                ".mle(). For an upper bound on it, use fit().",
+                [name],
+            )
             for name in self.watched
             if not found.converged and found.estimates[name] < 1e-3 * self.sample.wage_sd
         ]
         for note in notes:
             warn(note)
-        return dataclasses.replace(found, notes=notes + found.notes)
+        return dataclasses.replace(found, remarks=notes + found.remarks)
 
-    def misfit(self, draws: Iterable[Draws]) -> list[str]:
+    def misfit(self, draws: Iterable[Draws]) -> list[Note]:
         sorting = np.concatenate([self.parameters(part).sorting for part in draws]).mean(axis=0)
         return note_missorting(self.sample, sorting, self._roles.sorting, self.keys)
 
-    def doubts(self, posterior: xr.Dataset) -> list[str]:
+    def doubts(self, posterior: xr.Dataset) -> list[Note]:
         return [
-            f"{name} may be zero: its posterior lies against that bound, so read its interval as "
-            "an upper limit."
+            Note(
+                f"{name} may be zero: its posterior lies against that bound, so read its interval "
+                "as an upper limit.",
+                "approximation",
+                parameters=[name],
+            )
             for name in self.watched
             if posterior[name].quantile(0.05) < 0.15 * posterior[name].median()
         ]
@@ -352,7 +367,7 @@ class WageModel(BayesianModel[WageInputs, Guide]):
             *(f"  {key:{width}}  {text}" for key, text in rows),
             "",
             f"Replace one with priors={{key: prior}}, under a key such as {self.keys[0]!r}.",
-            *(textwrap.fill(f"Note: {note}", 96) for note in self.notes),
+            *printed(self.notes),
             "Next: model.mle(), or fit = model.fit() and then fit.summary().",
         ]
         return "\n".join(lines)

@@ -14,7 +14,7 @@ import numpy as np
 from bayesmatch.errors import SpecificationError
 from bayesmatch.models.wages.identification import SCALES, Roles
 from bayesmatch.models.wages.likelihood import Parameters, Start, WageLikelihood
-from bayesmatch.terms.arrays import Array, total
+from bayesmatch.terms.arrays import Array, Draws, total
 from bayesmatch.terms.priors import Prior, PriorTable
 from bayesmatch.terms.sources import Source
 from bayesmatch.terms.unknowns import Independent
@@ -55,6 +55,11 @@ class _Coefficients:
         if guess is not None:
             offset = (guess + (1.0 - default) * shift) / units
         return source.independent(self._block, offset) * units + default * shift
+
+    def unknowns_at(self, values: np.ndarray, shift: Array, scale: Array = 1.0) -> Draws:
+        """The inverse of `build`."""
+        units = self._default * self._units * scale + (1.0 - self._default)
+        return {self._block.name: (values - self._default * shift) / units}
 
 
 class WagePriors:
@@ -110,6 +115,20 @@ class WagePriors:
         regression[1:, roles.sorting] += sorting
         regression += regression @ self._to_means.T @ self._places[roles.one_sided]
         return Guide(sorting, regression, start)
+
+    def unknowns_at(self, parameters: Parameters) -> Draws:
+        """The inverse of `build`, for the blocks of coefficients."""
+        roles, (values, workers, firms, mean, _) = self._roles, parameters
+        shifts = {
+            "shared": 0.0,
+            "sorting": -values[:, roles.shared] @ roles.overlap.T,
+            "one_sided": -values @ self._to_means.T,
+        }
+        found = self._mean.unknowns_at(mean, self._likelihood.wage_mean)
+        for name, block in self._blocks.items():
+            scale = workers + firms if name == "sorting" else 1.0
+            found |= block.unknowns_at(values[:, getattr(roles, name)], shifts[name], scale)
+        return found
 
     def build(self, source: Source, guide: Guide | None) -> Parameters:
         """The parameters, of which all but the coefficients are reported."""

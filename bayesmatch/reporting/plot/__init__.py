@@ -9,6 +9,7 @@ from bayesmatch.reporting.plot.effects import counterfactual, surplus_shares
 from bayesmatch.reporting.plot.estimates import frontier, prior_posterior, surplus
 from bayesmatch.reporting.plot.goodness import comparison, fitted, residuals
 from bayesmatch.reporting.plot.predictions import left_out
+from bayesmatch.reporting.plot.robustness import robustness
 from bayesmatch.reporting.plot.trend import trend
 from bayesmatch.reporting.plot.wages import wages
 
@@ -22,6 +23,7 @@ __all__ = [
     "left_out",
     "prior_posterior",
     "residuals",
+    "robustness",
     "saliency",
     "surplus",
     "surplus_shares",

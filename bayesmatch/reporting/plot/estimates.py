@@ -12,7 +12,6 @@ from bayesmatch.analysis.arguments import Labels, Names, check_known
 from bayesmatch.analysis.solved.kinds import solved_table
 from bayesmatch.analysis.solved.table.draws import SolvedTable
 from bayesmatch.analysis.solved.table.outcomes import NO_UTILITIES
-from bayesmatch.compat import groups_of
 from bayesmatch.economics.family import SURPLUS
 from bayesmatch.errors import NotIdentifiedError, SpecificationError
 from bayesmatch.fitting.arguments import read_names
@@ -108,7 +107,7 @@ def prior_posterior(fit: Fit, var_names: Names | None = None, *, prob: float = 0
         The probability inside the intervals of a variable with several entries.
     """
     posterior, model = select_draws(fit, None), fit.model
-    prior, links = groups_of(fit.idata)["prior"], model.watched
+    prior, links = fit.groups["prior"], model.watched
     names = read_names(var_names) or list(links)
     if not names:
         raise SpecificationError(

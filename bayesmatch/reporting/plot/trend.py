@@ -19,12 +19,13 @@ from bayesmatch.analysis.arguments import Names, check_known
 from bayesmatch.analysis.coefficients import IS_CHANGE, coefficients_by_market, keys_of_terms
 from bayesmatch.analysis.counterfactual import Counterfactual, summarised_changes
 from bayesmatch.analysis.measures import Measures
-from bayesmatch.analysis.solved.sources import NOT_CONVERGED, draws_of
+from bayesmatch.analysis.solved.sources import draws_of
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, warn
 from bayesmatch.fitting.arguments import read_names
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.fit import Fit
 from bayesmatch.models.table.model import Model
+from bayesmatch.notes import with_code
 from bayesmatch.reporting import words
 from bayesmatch.reporting.plot import canvas
 from bayesmatch.summaries import SAMPLE_DIMS, starts_at_estimate
@@ -127,7 +128,7 @@ def _arrays(result: object, names: list[str] | None) -> dict[str, xr.DataArray]:
     """The draws to plot, by name."""
     if isinstance(result, Fit | PointEstimate):
         return _of_estimates(result, names)
-    if isinstance(result, Measures | Counterfactual) and NOT_CONVERGED in str(result.notes):
+    if isinstance(result, Measures | Counterfactual) and with_code(result.notes, "not_converged"):
         warn(_UNRELIABLE)
     if isinstance(result, Measures):
         found = {name: result[name] for name in names or result.headline}

@@ -27,6 +27,7 @@ from bayesmatch.models.affinity.likelihood import check_pairs
 from bayesmatch.models.affinity.model import MATRIX, AffinityModel
 from bayesmatch.models.affinity.sampling_error import SPREADS
 from bayesmatch.native.cores import count_cores, on_cores, using_cores
+from bayesmatch.notes import Note
 from bayesmatch.solver.affinity.gain import Sides
 from bayesmatch.solver.affinity.sinkhorn import MATCHING, MOMENTS
 from bayesmatch.summaries import SAMPLE_DIMS, starts_at_estimate
@@ -161,7 +162,7 @@ class SolvedAffinity(SolvedDraws):
         shift = changes.as_matrix(scenario.shift_affinity, 0, model, "shift_affinity")
         return baseline, replace(self, men=men, women=women, factor=factor, shift=shift)
 
-    def explain(self, scenario: Scenario) -> tuple[str, list[str]]:
+    def explain(self, scenario: Scenario) -> tuple[str, list[Note]]:
         texts = {
             name: "those of other couples" if name == "populations" else changes.entries_in_brief(v)
             for name, v in scenario.changes.items()
@@ -232,7 +233,7 @@ class SolvedAffinity(SolvedDraws):
         if not tabulation.is_empty:
             figures |= protocol.concatenate(self.map_matchings(lambda m: tabulation(m.couples)))
         figures["correlation"] = self.correlation[:, k, j, None]
-        return self.by_market(figures, tabulation).assign_attrs(notes="")
+        return self.by_market(figures, tabulation).assign_attrs(notes=[])
 
 
 def _people_of(couples: Couples, draws: xr.Dataset) -> tuple[People, People]:

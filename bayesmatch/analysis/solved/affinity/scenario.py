@@ -18,6 +18,7 @@ from bayesmatch.economics.family import as_floats
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.models.affinity.entries import FreeEntries
 from bayesmatch.models.affinity.model import MATRIX, AffinityModel
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import ARRAYS
 from bayesmatch.terms.priors import is_key_of
 
@@ -32,19 +33,19 @@ CHANGES = (
 )
 
 
-def assumptions(scenario: Scenario, model: AffinityModel) -> list[str]:
+def assumptions(scenario: Scenario, model: AffinityModel) -> list[Note]:
     """What the results of a scenario should be read with."""
     reweighted = scenario.changes.keys() & {"populations", "scale_men", "scale_women"}
-    notes = [ONE_POPULATION] if model.same_sex else []
+    texts = [ONE_POPULATION] if model.same_sex else []
     if reweighted:
         who = "the population" if model.same_sex else "each side"
-        notes.append(
+        texts.append(
             f"Everyone marries, so {who} is rescaled to the sample's number of couples: only "
             "its composition changes."
         )
     if model.likelihood == "gaussian" and (reweighted or scenario.set_attributes):
-        notes.append("Correlations take the changed attributes to be Gaussian too.")
-    return notes
+        texts.append("Correlations take the changed attributes to be Gaussian too.")
+    return [Note(text, "assumption") for text in texts]
 
 
 def entries_in_brief(value: object) -> str:

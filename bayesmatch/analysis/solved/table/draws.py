@@ -24,6 +24,12 @@ from bayesmatch.analysis.solved.table.outcomes import (
 )
 from bayesmatch.analysis.solved.table.people import locate, people, with_types
 from bayesmatch.analysis.solved.table.remembered import MAX_BYTES, Remembered, baselines_of, digest
+from bayesmatch.analysis.solved.table.response import (
+    join_inputs,
+    note_fixed_odds,
+    note_range,
+    typical_draws,
+)
 from bayesmatch.analysis.solved.table.scaled_terms import ScaledTerms
 from bayesmatch.analysis.solved.table.scenario import CHANGES, assumptions, read_change, read_terms
 from bayesmatch.analysis.solved.table.sorting import sorting_of_types
@@ -36,6 +42,7 @@ from bayesmatch.errors import NotIdentifiedError
 from bayesmatch.models.fit import in_chunks
 from bayesmatch.models.table.model import Inputs, Model
 from bayesmatch.native.cores import on_cores
+from bayesmatch.notes import Note
 from bayesmatch.solver.problem import check_families
 from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.grid import DIMS, Grid
@@ -129,18 +136,19 @@ class SolvedTable(SolvedDraws):
         return self.market.has_singles
 
     @property
-    def unmeasured_gains(self) -> list[str]:
+    def unmeasured_gains(self) -> list[Note]:
         if not self.has_singles:
             return super().unmeasured_gains
         if not self.has_utilities:
-            return [f"No figure on the gains from marriage: {NO_UTILITIES}."]
+            return [Note(f"No figure on the gains from marriage: {NO_UTILITIES}.", "omitted")]
         if not self.frontier.transferable:
-            return [
+            text = (
                 "No surplus_gap, gini_gains or gini_realised_gains: without one-for-one transfers "
                 "the partners' utilities have no common unit."
-            ]
+            )
+            return [Note(text, "omitted")]
         if not isinstance(self.heterogeneity, Logit):
-            return ["No gini_realised_gains: it needs logit tastes."]
+            return [Note("No gini_realised_gains: it needs logit tastes.", "omitted")]
         return []
 
     @property
@@ -175,11 +183,22 @@ class SolvedTable(SolvedDraws):
     def among(self, other: Self) -> Self:
         return replace(super().among(other), lender=other)
 
-    def explain(self, scenario: Scenario) -> tuple[str, list[str]]:
+    def explain(self, scenario: Scenario) -> tuple[str, list[Note]]:
         changes = scenario.changes
         if isinstance(scenario.populations, Market):
             changes["populations"] = "another market's"
         return describe(changes), [*assumptions(scenario, self.model), *self.terms.notes]
+
+    def note_response(self, scenario: Scenario, changed: Self) -> list[Note]:
+        if not self.has_singles:
+            return note_fixed_odds(scenario)
+        few = self.draws.isel(chain=[0], draw=typical_draws(self.draws))
+        baseline, changed = (replace(world, draws=few) for world in (self, changed))
+        before, after = (
+            join_inputs(list(world.map_inputs(lambda _, inputs: inputs)))
+            for world in (baseline, changed)
+        )
+        return note_range(scenario, baseline._equilibria(before), after, self.model)
 
     def map_matchings(self, function: Callable[[Matching], ResultT]) -> list[ResultT]:
         def of(_: slice, equilibria: Equilibria) -> ResultT:

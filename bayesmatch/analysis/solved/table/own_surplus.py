@@ -18,6 +18,7 @@ from bayesmatch.data.market import Market
 from bayesmatch.data.rows import listing
 from bayesmatch.economics.family import MEN, WOMEN
 from bayesmatch.errors import NotIdentifiedError
+from bayesmatch.notes import Note
 
 _FEW = 5  # sampled couples, below which the log of a count is biased
 _TOLERATED = 0.1  # the share of a mean's weight that may lie on such cells
@@ -26,16 +27,18 @@ _MEANS_OF_LOGS = ("surplus", "systematic_utility_men", "systematic_utility_women
 
 @dataclass(frozen=True)
 class SolvedMarket(SolvedTable):
-    """Resamples of a table, whose `model` is `estimators.resampled.saturated_model`."""
+    """Resamples of a table, whose `model` is an `estimators.resampled.SaturatedModel`."""
+
+    is_anchored: bool = False
 
     @property
     def has_utilities(self) -> bool:
         return super().has_utilities and unknown_surplus(self.model) is None
 
     @property
-    def unmeasured_gains(self) -> list[str]:
+    def unmeasured_gains(self) -> list[Note]:
         if self.has_singles and (reason := unknown_surplus(self.model)):
-            return [f"No figure on the gains from marriage: {reason}."]
+            return [Note(f"No figure on the gains from marriage: {reason}.", "omitted")]
         return super().unmeasured_gains
 
     def under(self, scenario: Scenario) -> tuple[Self, Self]:
@@ -56,12 +59,15 @@ class SolvedMarket(SolvedTable):
                     "whose formula gives every type a surplus."
                 )
 
-    def explain(self, scenario: Scenario) -> tuple[str, list[str]]:
+    def explain(self, scenario: Scenario) -> tuple[str, list[Note]]:
         description, notes = super().explain(scenario)
-        return description, [*notes, *notes_on_solving_again(self.model.market)]
+        return description, [*notes, *self.notes_on_moving_people()]
 
-    def notes_on_moving_people(self) -> list[str]:
-        return notes_on_solving_again(self.model.market)
+    def notes_on_moving_people(self) -> list[Note]:
+        method = Note(
+            "The surplus is Choo and Siow's, under transferable utility and logit tastes."
+        )
+        return [*([] if self.is_anchored else [method]), *notes_on_thin_cells(self.model.market)]
 
     def outcomes(
         self, names: list[str] | None, by: By | None, beside: Sequence[Self] = ()
@@ -73,12 +79,11 @@ class SolvedMarket(SolvedTable):
 
     def sorting(self, tabulation: Tabulation) -> xr.Dataset:
         found, market = super().sorting(tabulation), self.model.market
-        notes = found.attrs["notes"].splitlines()
+        notes = list(found.attrs["notes"])
         if (_possible(market) & (market.couples == 0)).any():
-            notes.append(
-                "Some pairs of types have no couple in the data, and so none in any resample. A "
-                "ratio that rests on such cells alone is 0 or infinite, with no interval to trust."
-            )
+            finding = "Some pairs of types have no couple in the data, and so none in any resample."
+            details = "A ratio of such cells alone is 0 or infinite, with no interval to trust."
+            notes.append(Note(finding, "small_sample", details))
         if "endogamy" in found:
             plain = found["endogamy"]
             found = found.assign({k: recentred(found[k]) for k in ("endogamy", "local_endogamy")})
@@ -89,17 +94,17 @@ class SolvedMarket(SolvedTable):
             if is_biased.all():
                 found, place = found.drop_vars("endogamy"), ""
             if is_biased.any():
-                notes.append(
+                finding = (
                     f"No endogamy{place}: it would rest on the logs of cells with under {_FEW} "
-                    "sampled couples, which are biased. Use odds_ratio, merge types, or fit a "
-                    "bm.Model."
+                    "sampled couples, which are biased."
                 )
+                advice = "Use odds_ratio, merge types, or fit a bm.Model."
+                notes.append(Note(finding, "small_sample" if place else "omitted", advice))
             if is_notable(bias_of(plain).where(~is_biased), plain):
-                notes.append(
-                    "Sampling noise in many small cells biases the estimate of endogamy. Its "
-                    "interval allows for that, and so is not centred on it."
-                )
-        return found.assign_attrs(notes="\n".join(notes))
+                finding = "Sampling noise in many small cells biases the estimate of endogamy."
+                details = "Its interval allows for that, and so is not centred on it."
+                notes.append(Note(finding, "small_sample", details))
+        return found.assign_attrs(notes=notes)
 
 
 def _possible(market: Market) -> np.ndarray:
@@ -112,38 +117,39 @@ def _sampled_couples(market: Market) -> np.ndarray:
     return market.couples / weights[:, : market.couples[0].size].reshape(market.shape)
 
 
-def notes_on_resampling(market: Market) -> list[str]:
+def notes_on_resampling(market: Market) -> list[Note]:
     """How any result of a market was found."""
-    notes = [
+    method = (
         "No model is fitted: estimates are those of the table itself, and intervals come from "
         "resampling it under its design."
-    ]
+    )
+    notes = [Note(method)]
     if market.transfers is not None:
-        notes.append("The market's transfers are not used. For them, fit a bm.Model.")
+        advice = "For them, fit a bm.Model."
+        notes.append(Note("The market's transfers are not used.", "assumption", advice))
     return notes
 
 
-def notes_on_solving_again(market: Market) -> list[str]:
-    """What a result that solves the market again should be read with."""
-    notes = ["The surplus is Choo and Siow's, under transferable utility and logit tastes."]
-    possible = _possible(market)
+def notes_on_thin_cells(market: Market) -> list[Note]:
+    """What a result that solves the market's own table again should be read with."""
+    findings, possible = [], _possible(market)
     if empty := int(np.sum(possible & (market.couples == 0))):
-        notes.append(
+        findings.append(
             f"{empty:,} of the {possible.sum():,} pairs of types have no couple in the data, and "
-            "so have none in any scenario, which the intervals do not allow for. Merge types, or "
-            "fit a bm.Model."
+            "so have none in any scenario, which the intervals do not allow for."
         )
     sampled = _sampled_couples(market)
     if sampled[sampled < _FEW].sum() > _TOLERATED * sampled.sum():
-        notes.append(
+        findings.append(
             f"Many couples are in cells with under {_FEW} sampled, so means of the surplus and of "
             "the systematic utilities are too high. Their intervals allow for only part of that."
         )
     sides = (market.men, market.single_men), (market.women, market.single_women)
     married = sum(int(np.sum((people > 0) & (singles == 0))) for people, singles in sides)
     if market.has_singles and married:
-        notes.append(
+        findings.append(
             f"Types with no singles in the data ({married:,}) marry whenever they can in any "
-            "scenario. Merge them with their neighbours, or fit a bm.Model."
+            "scenario."
         )
-    return notes
+    advice = "Merge types, or use bm.Model(market).fit() in place of the market."
+    return [Note(finding, "small_sample", advice) for finding in findings]

@@ -48,7 +48,7 @@ def people(draws: xr.Dataset, own: Market, market: Market, populations: Populati
         types, values = market.attributes[side.level], drawn[side.name]
         if source is not market or populations is not None:
             spread = np.zeros((len(values), len(rows), len(types)))
-            spread[..., _positions(source.attributes[side.level], types)] = values[:, rows]
+            spread[..., positions(source.attributes[side.level], types)] = values[:, rows]
             values = spread
         found[side] = np.expand_dims(
             np.broadcast_to(values, (count, *values.shape[1:])), other_axis
@@ -86,7 +86,7 @@ def locate(own: Market, populations: Populations) -> tuple[Market, list[int]]:
     return own, [texts.index(str(populations))] * len(labels)
 
 
-def _positions(types: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
+def positions(types: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
     """The row of each type among others, or -1."""
     known = {row: k for k, row in enumerate(among.itertuples(index=False, name=None))}
     rows = types[among.columns].itertuples(index=False, name=None)
@@ -109,7 +109,7 @@ def with_types(market: Market, other: Market) -> Market:
                 f"The other market describes a {dim} by {list(theirs)}, and the fit by "
                 f"{list(own)}. Read both with the same attributes, coded in the same way."
             )
-        new = theirs[_positions(theirs, own) < 0]
+        new = theirs[positions(theirs, own) < 0]
         table = pd.concat([own, new], ignore_index=True) if len(new) else own.copy()
         for name in own.select_dtypes("category"):
             if not table[name].isin(own[name].cat.categories).all():
@@ -119,7 +119,7 @@ def with_types(market: Market, other: Market) -> Market:
                 )
             table[name] = table[name].astype(own[name].dtype)
         tables.append(table.sort_values(list(own), ignore_index=True))
-        places.append(_positions(own, tables[-1]))
+        places.append(positions(own, tables[-1]))
     if tuple(map(len, tables)) == market.shape[1:]:
         return market
     men, women = (np.eye(len(table))[place] for table, place in zip(tables, places, strict=True))

@@ -10,6 +10,7 @@ from bayesmatch.data.market import Market
 from bayesmatch.economics.family import MEN, SURPLUS, WOMEN, Parameter, as_floats
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, suggest
 from bayesmatch.models.table.model import Inputs, Model
+from bayesmatch.notes import Note
 from bayesmatch.terms.arrays import Draws
 from bayesmatch.terms.formula_predictor import FromFormula
 from bayesmatch.terms.selection import Selection, columns_of, select
@@ -21,7 +22,7 @@ class ScaledTerms:
 
     factors: dict[str, np.ndarray] = field(default_factory=dict)
     parameters: list[Parameter] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @classmethod
     def read(cls, model: Model, given: Mapping[str, object], kept: Collection[Parameter]) -> Self:
@@ -93,7 +94,7 @@ def _check_overlaps(rule: FromFormula, given: Mapping[str, object]) -> None:
             )
 
 
-def _note_reference(rule: FromFormula, key: str, market: Market) -> list[str]:
+def _note_reference(rule: FromFormula, key: str, market: Market) -> list[Note]:
     """A note if the term is measured from a base level that the matching does not ignore."""
     basis, linear = rule.linear.basis, rule.linear
     kept = {*linear.own_names, *linear.shared_names}
@@ -101,25 +102,24 @@ def _note_reference(rule: FromFormula, key: str, market: Market) -> list[str]:
     contrasts = [k for k in places if "[T." in basis.names[k]]
     is_association = not market.has_singles and rule.parameter is SURPLUS
     if any(not is_association or "market" in basis.column_dims[k] for k in contrasts):
-        return [
-            f"{key} is measured from a base level, so at 0 every level is treated as that one. "
-            "Another base, as from order=, would give another scenario."
-        ]
+        finding = (
+            f"{key} is measured from a base level, so at 0 every level is treated as that one."
+        )
+        details = "Another base, as from order=, would give another scenario."
+        return [Note(finding, "assumption", details)]
     return []
 
 
 def _what_stays(
     rule: FromFormula, key: str, selection: Selection, given: Collection[str]
-) -> list[str]:
+) -> list[Note]:
     """Notes on the other terms that may hold some of what this one describes."""
     basis, names = rule.linear.basis, columns_of(rule, key)
     if not names:
         wrappers = {term.term.wrapper for term in rule.shrunk if term.name in selection}
         if wrappers <= {"pooled", "random_walk"}:
-            return [
-                f"{key} is only the differences between markets. To scale the whole term, name "
-                "what is inside the brackets."
-            ]
+            advice = "To scale the whole term, name what is inside the brackets."
+            return [Note(f"{key} is only the differences between markets.", "assumption", advice)]
         return []
     everything = [select(rule, str(other)) for other in given]
     scaled = {name for other in given for name in columns_of(rule, str(other))}
@@ -137,7 +137,8 @@ def _what_stays(
     ]
     if not staying:
         return []
-    return [
+    finding = (
         f"{key} is scaled, and {', '.join(dict.fromkeys(staying))} is not, though it may hold "
         "part of the same pattern."
-    ]
+    )
+    return [Note(finding, "assumption")]

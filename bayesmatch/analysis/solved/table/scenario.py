@@ -15,6 +15,7 @@ from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import NotIdentifiedError, SpecificationError, warn
 from bayesmatch.models.table.model import Inputs, Model
+from bayesmatch.notes import Note
 from bayesmatch.solver.problem import arguments
 from bayesmatch.terms.grid import Grid
 
@@ -31,7 +32,7 @@ CHANGES = (
 )
 
 
-def assumptions(scenario: Scenario, model: Model) -> list[str]:
+def assumptions(scenario: Scenario, model: Model) -> list[Note]:
     """What the results of a scenario should be read with."""
     replaced: list[Parameter] = []
     if scenario.frontier:
@@ -39,23 +40,24 @@ def assumptions(scenario: Scenario, model: Model) -> list[str]:
     if scenario.heterogeneity:
         replaced += model.tastes.parameters
     notes = []
-    if lost := " and ".join(p.name for p in replaced if model.predictors[p].estimated):
-        notes.append(
-            f"This scenario discards the estimate of {lost}. To change an estimate and keep the "
-            "rest, use scale_parameters."
-        )
+    if lost := [p.name for p in replaced if model.predictors[p].estimated]:
+        finding = f"This scenario discards the estimate of {' and '.join(lost)}."
+        advice = "To change an estimate and keep the rest, use scale_parameters."
+        notes.append(Note(finding, "assumption", advice, lost))
     if not model.market.has_singles and scenario.changes.keys() & {"scale_men", "scale_women"}:
-        notes.append(
-            "With couples only, everyone marries. Unless both sides' totals change alike, each is "
-            "rescaled to the market's number of couples, so only its composition changes."
+        details = (
+            "Unless both sides' totals change alike, each is rescaled to the market's number of "
+            "couples, so only its composition changes."
         )
+        notes.append(Note("With couples only, everyone marries.", "assumption", details))
     if model.margins != "observed" and isinstance(scenario.populations, Market):
-        notes.append("The other market's people have the sampling error of its own design.")
+        notes.append(Note("The other market's people have the sampling error of its own design."))
     if model.margins == "observed":
-        notes.append(
-            'Intervals take the numbers of men and women as known, because margins="observed". If '
-            "they come from a sample, fit without that option: their error can be the larger part."
+        finding = (
+            'Intervals take the numbers of men and women as known, because margins="observed".'
         )
+        advice = "If they come from a sample, fit without it: their error can be the larger part."
+        notes.append(Note(finding, "assumption", advice))
     return notes
 
 

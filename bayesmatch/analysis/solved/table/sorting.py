@@ -17,6 +17,7 @@ from bayesmatch.analysis.solved.table.equilibria import Equilibria
 from bayesmatch.analysis.tabulation import Tabulation
 from bayesmatch.data.market import Market
 from bayesmatch.data.rows import group
+from bayesmatch.notes import Note
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,12 @@ def sorting_of_types(
     men, women = map(_Levels.of, solved.types, columns)
     ordered = men.scores.size and women.scores.size
     stepped = ordered and men.lower.size and women.lower.size
-    note = ""
+    notes = []
     if not ordered:
-        note = (
-            "No endogamy, odds ratios or correlation: the categories have no order. Read with "
-            "order=."
-        )
+        finding = "No endogamy, odds ratios or correlation: the categories have no order."
+        notes = [Note(finding, "omitted", "Read with order=.")]
     elif not stepped:
-        note = "No endogamy: no two types differ in this attribute alone."
+        notes = [Note("No endogamy: no two types differ in this attribute alone.", "omitted")]
 
     def measure(_: slice, equilibria: Equilibria) -> Figures:
         couples, part = equilibria.matching.couples, {}
@@ -95,15 +94,16 @@ def sorting_of_types(
     local, skips = figures.pop("local", None), figures.pop("skips", np.array(False))
     dataset = solved.by_market(figures, tabulation)
     if skips.any():
-        note = (
+        finding = (
             "Endogamy leaves out the steps to or from a pair that never marries, so it can move "
-            "only because those differ. Compare local_endogamy, step by step."
+            "only because those differ."
         )
+        notes = [Note(finding, "assumption", "Compare local_endogamy, step by step.")]
     if local is not None:
         variables: Variables = {"local_endogamy": (("market", *columns), local)}
         levels = {columns[0]: men.labels[:-1], columns[1]: women.labels[:-1]}
         dataset.update(solved.dataset(variables, levels))
-    return dataset.assign_attrs(notes=note)
+    return dataset.assign_attrs(notes=notes)
 
 
 def _endogamy(surplus: np.ndarray, couples: np.ndarray, men: _Levels, women: _Levels) -> tuple:

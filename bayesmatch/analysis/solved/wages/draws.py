@@ -27,6 +27,7 @@ from bayesmatch.models.wages.matches import Matches
 from bayesmatch.models.wages.model import WageModel
 from bayesmatch.models.wages.sampling_error import MARGINS
 from bayesmatch.native.cores import count_cores, on_cores, using_cores
+from bayesmatch.notes import Note
 from bayesmatch.summaries import SAMPLE_DIMS, starts_at_estimate
 
 _DIMS = {"man": "worker", "woman": "firm"}
@@ -178,11 +179,12 @@ class SolvedWages(SolvedDraws):
     def among(self, other: Self) -> Self:
         return replace(super().among(other), lender=other)
 
-    def explain(self, scenario: Scenario) -> tuple[str, list[str]]:
+    def explain(self, scenario: Scenario) -> tuple[str, list[Note]]:
         texts = {name: entries_in_brief(value) for name, value in scenario.changes.items()}
         texts |= {"populations": "those of other matches"} if "populations" in texts else {}
         rescaled = scenario.changes.keys() & {"populations", "scale_men", "scale_women"}
-        return describe(texts), [changes.LEVEL, *([changes.RESCALED] if rescaled else [])]
+        methods = [changes.LEVEL, changes.RESCALED] if rescaled else [changes.LEVEL]
+        return describe(texts), [Note(text) for text in methods]
 
     def outcomes(
         self, names: list[str] | None, by: By | None, beside: Sequence[Self] = ()
@@ -243,7 +245,7 @@ class SolvedWages(SolvedDraws):
             return {"correlation": solved.cross(unit[0][:, None], unit[1][:, None])[0]}
 
         note = "A wage fit has only the correlation. Its interactions are in fit.summary()."
-        return self.by_market(self._solve(measure)).assign_attrs(notes=note)
+        return self.by_market(self._solve(measure)).assign_attrs(notes=[Note(note, "omitted")])
 
 
 def _choose(names: list[str] | None, grouping: Grouping) -> list[str]:

@@ -5,14 +5,20 @@ totals' variances, and they fall whenever the couples rise.
 """
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayesmatch.data.read.sampling.rows import Rows
-from bayesmatch.data.rows import Notes
+from bayesmatch.data.rows import SUBTRACTED, Notes
 from bayesmatch.data.survey import SamplingUnits
 
 _APART = 2.0  # the ratio of two weights, from which they cannot be those of one sample
 _SAME = 1e-9
+
+
+def were_subtracted(households: pd.DataFrame) -> bool:
+    """Whether the table says that its singles are the available people less the married."""
+    return SUBTRACTED in households and bool(households[SUBTRACTED].isin([1, "1"]).any())
 
 
 def separate_samples(rows: Rows, are_stated: bool, notes: Notes) -> SamplingUnits | None:

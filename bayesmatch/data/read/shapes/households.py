@@ -19,6 +19,7 @@ from bayesmatch.data.rows import (
     PRESENT,
     QUANTITIES,
     SIDES,
+    SUBTRACTED,
     listing,
     market_columns,
     prefixed,
@@ -69,7 +70,7 @@ def _finish(
     filters = [column for word in words(options.where) for column in matching(frame, word)]
     used = [*type_columns(frame, options.attributes), *market_columns(frame), *filters]
     ids = [name for columns in find_ids(frame, reader).values() for name in columns]
-    known = (*used, *ids, *QUANTITIES, "transfer")
+    known = (*used, *ids, *QUANTITIES, "transfer", SUBTRACTED)
     unused = [name for name in frame if name not in known and name[0] != "."]
     frame = reader.drop_totals(
         frame, numbers, list(dict.fromkeys([*keys, *filters, *ids, *unused[:1]]))
