@@ -3,8 +3,9 @@
     python benchmarks/wrong_formulas.py [TRUTH ...] [--samples 100] [--jobs 2]
 
 Every truth is TU with logit tastes, and has a surplus that the formula lacks, drawn anew for each
-sample. The formula is fitted alone, and with flexible(). With flexible() it is also fitted under
-ETU, a taste scale and free exponents, none of which should have a clear lead.
+sample. The formula is fitted with flexible(), under TU and under one rival: ETU, a taste scale and
+free exponents take turns. No rival should have a clear lead. The formula alone is fitted to the
+first 30 samples, for comparison.
 """
 
 import argparse
@@ -34,19 +35,20 @@ RIVALS = {
 def one_sample(truth, seed):
     warnings.simplefilter("ignore", bm.BayesmatchWarning)
     world = TRUTHS[truth](np.random.default_rng([list(TRUTHS).index(truth), seed]))
-    alone = bm.Model(world.market, world.formula).fit(random_seed=seed, **FIT)
     model = bm.Model(world.market, f"{world.formula} + flexible()")
     fit = model.fit(random_seed=seed, **FIT)
-    found = coverage(fit, world) | {f"{k}, formula": v for k, v in coverage(alone, world).items()}
-    found |= {"misfit": bool(fit.misfit), "misfit, formula": bool(alone.misfit)}
-    for name, arguments in RIVALS.items():
-        rival = model.replace(**arguments).fit(random_seed=seed, **FIT)
-        compared = bm.compare({"truth": fit, name: rival}, progressbar=False)
-        found[f"false lead, {name}"] = compared.clear_lead and compared.index[0] == name
-        if name == "exponents" and not rival.undetermined:
-            pair = [rival.posterior[f"exponent_{side}"] for side in ("men", "women")]
-            found["exponents"] = np.mean([covers(draws, 0.5) for draws in pair])
-    found["false lead"] = any(found[f"false lead, {name}"] for name in RIVALS)
+    found = coverage(fit, world) | {"misfit": bool(fit.misfit)}
+    name = list(RIVALS)[seed % len(RIVALS)]
+    rival = model.replace(**RIVALS[name]).fit(random_seed=seed, **FIT)
+    compared = bm.compare({"truth": fit, name: rival}, progressbar=False)
+    found["false lead"] = compared.clear_lead and compared.index[0] == name
+    if name == "exponents" and not rival.undetermined:
+        pair = [rival.posterior[f"exponent_{side}"] for side in ("men", "women")]
+        found["exponents"] = np.mean([covers(draws, 0.5) for draws in pair])
+    if seed < 30:
+        alone = model.replace(surplus=world.formula).fit(random_seed=seed, **FIT)
+        figures = coverage(alone, world) | {"misfit": bool(alone.misfit)}
+        found |= {f"{key}, formula alone": value for key, value in figures.items()}
     return found
 
 

@@ -92,7 +92,7 @@ def panel(rng, type_sd=0.0, cell_sd=0.0):
 
     The level of each market has a shock with an sd of 0.2, and its cohorts differ in size.
     """
-    types, surplus, men, women = by_age(5, step=4, people=6_000)
+    types, surplus, men, women = by_age(4, step=4, people=8_000)
     markets = [
         {"market_state": state, "market_post": post, "market_treated": post * (state < 3)}
         for state in range(7)
@@ -100,9 +100,9 @@ def panel(rng, type_sd=0.0, cell_sd=0.0):
     ]
     markets = [{"market": k, **labels} for k, labels in enumerate(markets)]
     count = len(markets)
-    shocks = [(0.2, 1, 1), (type_sd, 5, 1), (type_sd, 1, 5), (cell_sd, 5, 5)]
+    shocks = [(0.2, 1, 1), (type_sd, 4, 1), (type_sd, 1, 4), (cell_sd, 4, 4)]
     surplus = surplus + sum(rng.normal(0, sd, (count, *shape)) for sd, *shape in shocks)
-    men, women = (side * rng.lognormal(0, 0.25, (count, 5)) for side in (men, women))
+    men, women = (side * rng.lognormal(0, 0.25, (count, 4)) for side in (men, women))
     formula = f"{FORMULA} + C(market_state) + market_post + market_treated"
     return world(rng, types, surplus, men, women, formula, markets)
 

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesmatch.analysis.arguments import check_known
-from bayesmatch.analysis.comparison import is_beaten, rank, unreliable_ranks
+from bayesmatch.analysis.comparison import rank, unreliable_ranks
 from bayesmatch.analysis.solved.protocol import SolvedDraws
 from bayesmatch.analysis.solved.sources import Anchored, Source
 from bayesmatch.analysis.solved.table.draws import SolvedTable
-from bayesmatch.analysis.structure import obstacle_to_a_lead, structure_of, tastes_of
+from bayesmatch.analysis.structure import structure_of, tastes_of
 from bayesmatch.errors import BayesmatchError, SpecificationError
 from bayesmatch.models.fit import Fit
 from bayesmatch.notes import Note, with_code
@@ -86,13 +86,9 @@ def weigh(fits: Mapping[str, Source], given: Weights | None) -> tuple[dict[str, 
         raise SpecificationError(
             f"There are no stacking weights. {error} Or give weights, one for each model."
         ) from error
-    best, notes = table.index[0], unreliable_ranks(table) + with_code(table.notes, "approximation")
-    rivals = [name for name in table.index if structure_of(fits[name]) != structure_of(fits[best])]
-    for rival in rivals:
-        if obstacle := obstacle_to_a_lead(posteriors, best, rival):
-            return _equally(names, obstacle)
-    if close := [name for name in rivals if not is_beaten(table)[name]]:
-        return _equally(names, f"{best} and {close[0]} predict about equally well")
+    if table.against_stacking:
+        return _equally(names, table.against_stacking)
+    notes = unreliable_ranks(table) + with_code(table.notes, "approximation")
     return {name: float(table["weight"][name]) for name in names}, notes
 
 

@@ -12,7 +12,12 @@ from bayesmatch import compat
 from bayesmatch.analysis.arguments import Workers
 from bayesmatch.analysis.comparison_design import design_correction
 from bayesmatch.analysis.stacking import stacking_weights
-from bayesmatch.analysis.structure import obstacle_to_a_lead, structure_notes
+from bayesmatch.analysis.structure import (
+    has_own_cells,
+    obstacle_to_a_lead,
+    structure_notes,
+    structure_of,
+)
 from bayesmatch.errors import SpecificationError, warn
 from bayesmatch.models.base import BayesianModel
 from bayesmatch.models.fit import Fit
@@ -26,10 +31,20 @@ _LOO: WeakKeyDictionary[Fit, compat.Loo] = WeakKeyDictionary()
 
 
 class Comparison(Summary):
-    """The result of `compare`. `clear_lead` says whether the data single out the first model."""
+    """The result of `compare`.
 
-    _metadata = [*Summary._metadata, "clear_lead"]  # noqa: RUF012 (pandas expects a list)
+    Attributes
+    ----------
+    clear_lead : bool
+        Whether the data single out the first model.
+    against_stacking : str or None
+        Why the stacking weights should not average the models' counterfactuals, if there is a
+        reason.
+    """
+
+    _metadata = [*Summary._metadata, "clear_lead", "against_stacking"]  # noqa: RUF012 (pandas expects a list)
     clear_lead: bool
+    against_stacking: str | None
 
 
 def compare(fits: Mapping[str, Fit], *, progressbar: bool = True) -> Comparison:
@@ -128,11 +143,15 @@ def rank(fits: Mapping[str, Fit]) -> Comparison:
     ]
     best, second = table.index[:2]
     lead, error = -table["elpd_diff"].iloc[1], table["dse"].iloc[1]
-    is_wide = bool(is_beaten(table).iloc[1])
-    obstacle = obstacle_to_a_lead(fits, best, second)
+    is_wide, obstacle = bool(_is_beaten(table).iloc[1]), obstacle_to_a_lead(fits, best, second)
     verdict = "a clear lead" if is_wide else "too little to separate them"
     if is_wide and obstacle:
         verdict = f"but that is no evidence for its frontier or tastes, since {obstacle}"
+    elif is_wide and _rivals(fits, best) and has_own_cells(fits[best]):
+        verdict += (
+            " in describing these markets. That does not test counterfactuals, as leaving out a "
+            "market would"
+        )
     heading = (
         f"{best} predicts best: {lead:.1f} ± {error:.1f} log points above {second}, {verdict}."
     )
@@ -140,12 +159,29 @@ def rank(fits: Mapping[str, Fit]) -> Comparison:
         table, [heading, *design.heading], notes + design.notes + structure_notes(fits)
     )
     result.clear_lead = is_wide and not obstacle
+    result.against_stacking = _against_stacking(fits, table)
     return result
 
 
-def is_beaten(table: pd.DataFrame) -> pd.Series:
-    """Whether each model of a comparison predicts worse than the best, beyond chance."""
+def _is_beaten(table: pd.DataFrame) -> pd.Series:
+    """Whether each model predicts worse than the best, beyond chance."""
     return -table["elpd_diff"] > np.maximum(2 * table["dse"], 4)
+
+
+def _rivals(fits: Mapping[str, Fit], best: str) -> list[str]:
+    """The models whose frontier or tastes are not those of the best."""
+    return [name for name, fit in fits.items() if structure_of(fit) != structure_of(fits[best])]
+
+
+def _against_stacking(fits: Mapping[str, Fit], table: pd.DataFrame) -> str | None:
+    best = table.index[0]
+    rivals = _rivals(fits, best)
+    reasons = [obstacle_to_a_lead(fits, best, rival) for rival in rivals]
+    if rivals and any(map(has_own_cells, fits.values())):
+        reasons.append("a surplus with its own cells in each market fits under any of them")
+    close = (rival for rival in rivals if not _is_beaten(table)[rival])
+    reasons += [f"{best} and {rival} predict about equally well" for rival in close]
+    return next(filter(None, reasons), None)
 
 
 def unreliable_ranks(table: Comparison) -> list[Note]:

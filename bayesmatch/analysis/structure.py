@@ -8,10 +8,11 @@ from collections.abc import Hashable, Mapping
 
 from bayesmatch.analysis.solved.sources import Anchored, Source, caveats
 from bayesmatch.data.market import Market
-from bayesmatch.economics.family import GAP, Family, Parameter
+from bayesmatch.economics.family import GAP, SURPLUS, Family, Parameter
 from bayesmatch.estimators.resampled import SaturatedModel
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.fit import Fit
+from bayesmatch.models.table.freedom import Freedom
 from bayesmatch.models.table.model import Model
 from bayesmatch.notes import Note, with_code
 from bayesmatch.terms.formula_predictor import FromFormula
@@ -92,6 +93,19 @@ def obstacle_to_a_lead(
     if not all(isinstance(fit.model, Model) and fit.model.reveals_structure for fit in pair):
         return "a free surplus fits these data under any of them"
     return None
+
+
+def has_own_cells(fit: Fit) -> bool:
+    """Whether each of several markets has a value of its own in every cell.
+
+    Leaving out households then tests how well a model describes each market, and not how well it
+    predicts one from the others.
+    """
+    model = fit.model
+    return (
+        isinstance(model, Model)
+        and Freedom.of(model.predictors[SURPLUS], model.market).by_shrinkage
+    )
 
 
 def structure_notes(fits: Mapping[str, Fit]) -> list[Note]:

@@ -21,6 +21,8 @@ from bayesmatch.fitting.mixing import mixing
 
 _DEFAULT_TARGET_ACCEPT, _DEFAULT_CHAINS_AND_DRAWS = 0.85, (4, 1000)
 _THINNING = 4
+# A little stricter than the diagnostics, which look at the draws once they are rescaled.
+_LEAST_ESS, _MOST_R_HAT = 600, 1.008
 
 
 def second_target(target_accept: float, diverging: np.ndarray, failed: np.ndarray) -> float | None:
@@ -45,4 +47,4 @@ def thinning(coordinates: Coordinates, vectors: np.ndarray) -> int:
         return 1
     values = vectors[..., : coordinates.dense] @ coordinates.root[places].T
     ess, r_hat = mixing(np.ascontiguousarray(np.moveaxis(values, -1, 0)))
-    return _THINNING if ess.min() < MIN_ESS or r_hat.max() > MAX_R_HAT else 1
+    return _THINNING if ess.min() < _LEAST_ESS or r_hat.max() > _MOST_R_HAT else 1

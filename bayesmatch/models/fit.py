@@ -154,7 +154,9 @@ class Fit:
         if names is None:
             names, hidden = model.listed, model.unlisted_rows
             long = [k for k in model.variables if k not in names and posterior[k][0, 0].size > 1]
-            long += dict.fromkeys(f"the rest of {row.partition('[')[0]}" for row in hidden)
+            if model.unlisted_variables:
+                long = [name for name in long if name not in model.unlisted_variables]
+                long.append("the terms of flexible(), which fit.posterior names")
             if long:
                 text = f"Too long to list, unless named in var_names: {', '.join(long)}."
                 notes.append(Note(text, "unlisted"))

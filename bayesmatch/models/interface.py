@@ -61,6 +61,11 @@ class ModelInterface(ProbabilityModel[InputsT, GuideT]):
         """
 
     @property
+    def unlisted_variables(self) -> list[str]:
+        """The variables that a summary shows only if asked, however short they are."""
+        return []
+
+    @property
     def unlisted_rows(self) -> list[str]:
         """The entries of `listed` variables that a summary shows only if asked."""
         return []
@@ -74,5 +79,6 @@ class ModelInterface(ProbabilityModel[InputsT, GuideT]):
         return [
             name
             for name, size in sizes.items()
-            if name not in twice and (size <= 60 or name.endswith(("_coefficients", "affinity")))
+            if name not in (*twice, *self.unlisted_variables)
+            and (size <= 60 or name.endswith(("_coefficients", "affinity")))
         ]

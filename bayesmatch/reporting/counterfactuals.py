@@ -18,8 +18,9 @@ from bayesmatch.analysis.counterfactual import (
     one_response,
 )
 from bayesmatch.analysis.grouping import By
+from bayesmatch.analysis.solved.kinds import model_of
 from bayesmatch.analysis.solved.sources import Source
-from bayesmatch.analysis.structure import assumes_response
+from bayesmatch.analysis.structure import assumes_response, estimated_structure
 from bayesmatch.errors import SpecificationError
 from bayesmatch.notes import Note, with_code
 from bayesmatch.reporting import words
@@ -45,6 +46,7 @@ _SLIGHT = 0.05  # a share of the average that needs no caution
 _MOST_CELLS = 2500
 _COVER = "marriage_rate_women"
 _ALL_MARKETS = "market == market"
+_ESTIMATED = {"sigma": "taste scale", "exponent": "exponents", "ltu": "slope"}
 _NO_CHANGE = "The scenario changes no total."
 _DISAGREE = "Some of these intervals do not overlap, so the choice of model matters."
 
@@ -299,9 +301,7 @@ def _conclude(
     ranges = [note for own in totals.values() for note in with_code(own.notes, "assumed_response")]
     assumed = [model for model, own in solved.items() if assumes_response(own.estimate)]
     if first.totals.worlds[0].has_singles:
-        shown["Response"] = [
-            "assumed" if k in assumed else "estimated" if k in solved else "" for k in shown.index
-        ]
+        shown["Response"] = [_basis(solved[k].estimate) if k in solved else "" for k in shown.index]
     section.findings.append(Block("words", shown))
     if weights:
         section.findings.append(Block("text", _in_words(weights)))
@@ -317,6 +317,8 @@ def _conclude(
     if effects:
         detail = [*(f"{effect}." for effect in effects[1:]), source]
         detail += [] if agree else ["The models disagree."]
+        if estimated := [model for model in solved if model not in assumed]:
+            detail.append(f"The response is partly estimated under {words.joined(estimated)}.")
         detail += response
         shares = weights.shares if weights else {leader: 1.0}
         detail += _doubts({k: solved[k].totals for k, share in shares.items() if share > _SLIGHT})
@@ -331,6 +333,18 @@ def _conclude(
         shown = {k if len(models) > 1 else "": v.of_outcomes([_COVER]) for k, v in models.items()}
         figure = across_models(shown, weights.shares if weights else None, name.replace("_", " "))
         section.cover = picture(figure, "The scenario less the baseline.")
+
+
+def _basis(estimate: Source) -> str:
+    """What a model's response to a scenario rests on."""
+    if assumes_response(estimate):
+        return "assumed"
+    names = dict.fromkeys(
+        name.partition("_")[0] for name in estimated_structure(model_of(estimate))
+    )
+    return (
+        f"{' and '.join(_ESTIMATED.get(name, name) for name in names)} estimated, the rest assumed"
+    )
 
 
 def _response(assumed: list[str], solved: Mapping[str, _Solved], note: Note) -> str:

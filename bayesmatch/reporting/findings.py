@@ -8,7 +8,7 @@ import pandas as pd
 from bayesmatch.reporting import words
 from bayesmatch.reporting.document import Block, Headline, Section
 from bayesmatch.reporting.models import ModelSection
-from bayesmatch.reporting.sections import ComparisonSection
+from bayesmatch.reporting.sections import ComparisonSection, Lead
 
 _MOST_VALUES, _MOST_COEFFICIENTS = 3, 6
 
@@ -106,7 +106,7 @@ def _verdicts(
             own = ranking.loc[model.name]
             behind = f"{own['elpd_diff']:z,.1f} ± {own['dse']:,.1f}"
             row["Prediction, log points"] = "best" if own["best"] == model.name else behind
-            if comparison.leads[own["best"]][1]:  # or else the weights are mostly noise
+            if comparison.leads[own["best"]].has_weights:
                 row["Weight"] = f"{own['weight']:.2f}"
         rows.append(row)
     return pd.DataFrame(rows, pd.Index([model.name for model in models], name="Model")).fillna("")
@@ -191,8 +191,8 @@ def _best(model: ModelSection, comparison: ComparisonSection) -> Headline:
     result = f"{model.name}, which {verdict} ({model.evidence})"
     if not verdict:
         result = f"{model.name} (fit to the data: {model.evidence})"
-    detail, is_clear = comparison.leads.get(model.name, ("", False))
-    label = "Best model" if is_clear else "First model, in no clear ranking" if detail else "Model"
+    detail, is_clear, _ = comparison.leads.get(model.name, Lead("", False))
+    label = "Best model" if is_clear else "Leading model, with no clear lead" if detail else "Model"
     return Headline(label, result, detail, model.fits is False)
 
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
@@ -110,11 +110,19 @@ def add_notes(notes: Mapping[str, Sequence[Note]], section: Section) -> None:
             section.warn(note)
 
 
+class Lead(NamedTuple):
+    """A best model's verdict, whether its lead is clear, and whether stacking weights apply."""
+
+    sentence: str
+    is_clear: bool
+    has_weights: bool = False
+
+
 @dataclass
 class ComparisonSection(Section):
-    """The comparison. `leads` has each best model's verdict, and whether its lead is clear."""
+    """The comparison, with a verdict under the name of each sample's best model."""
 
-    leads: dict[str, tuple[str, bool]] = field(default_factory=dict)
+    leads: dict[str, Lead] = field(default_factory=dict)
 
 
 def describe_comparison(results: Results) -> ComparisonSection:
@@ -148,7 +156,9 @@ def _by_sample(results: Mapping[str, Fitted]) -> list[dict[str, Fitted]]:
 
 def _cross_validate(fits: Mapping[str, Fit], section: ComparisonSection) -> None:
     table = compare(fits)
-    section.leads[table.index[0]] = table.heading[0], table.clear_lead
+    section.leads[table.index[0]] = Lead(
+        table.heading[0], table.clear_lead, not table.against_stacking
+    )
     section.conclude(table.heading[0])
     section.say(*table.heading[1:])
     with section.text_only():
@@ -178,7 +188,7 @@ def _compare_criteria(estimates: Mapping[str, PointEstimate], section: Compariso
         elif obstacle:
             verdict += f", but that is no evidence for its frontier or tastes, since {obstacle}"
         section.conclude(f"{verdict}.")
-        section.leads[best] = f"{verdict}.", lead >= 2 and not obstacle
+        section.leads[best] = Lead(f"{verdict}.", lead >= 2 and not obstacle)
     section.table(table.rename_axis("Model"), _CRITERIA)
     section.file("criteria", table.assign(best=table.index[0]))
 

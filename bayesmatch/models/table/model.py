@@ -409,10 +409,9 @@ class Model(BayesianModel[Inputs, Guide]):
         return [f"surplus_coefficients[{name}]" for name in added]
 
     @property
-    def listed(self) -> list[str]:
+    def unlisted_variables(self) -> list[str]:
         surplus = self.predictors[SURPLUS]
-        added = surplus.added_terms if isinstance(surplus, FromFormula) else []
-        return [name for name in super().listed if name not in added]
+        return surplus.added_terms if isinstance(surplus, FromFormula) else []
 
     def __repr__(self) -> str:
         markets, X, Y = self.market.shape

@@ -92,11 +92,9 @@ def note_range(scenario: Scenario, baseline: Equilibria, after: Inputs, model: M
         return [Note(finding, "assumed_response", advice)]
     if np.ptp(changes) <= _ALIKE * _mean(baseline.matching.couples).sum():
         return []
-    markets = baseline.market.shape[0]
-    couples = "the number of couples" + f" in all {markets} markets" * (markets > 1)
     finding += (
-        f" Other assumptions that fit as well change {couples} by {_rounded(min(changes))} to "
-        f"{_rounded(max(changes))}."
+        f" Other assumptions that fit as well change the total of couples by "
+        f"{_rounded(min(changes))} to {_rounded(max(changes))}."
     )
     advice = "" if scenario.scale_parameters else "bm.robustness lists them."
     return [Note(finding, "assumed_response", advice)]
