@@ -28,7 +28,7 @@ plugins:
 nav:
   - Start: index.md
   - Models and data: [models.md, data.md, formulas.md, fitting.md, priors.md, intervals.md]
-  - Results: [comparison.md, counterfactuals.md, sorting.md, plots.md, tables.md, studies.md]
+  - Results: [comparison.md, counterfactuals.md, robustness.md, sorting.md, plots.md, tables.md, studies.md]
   - Other models: [estimators.md, log-linear.md, continuous.md, same_sex.md, wages.md]
-  - Trust: [troubleshooting.md, limits.md, validation.md, performance.md]
+  - Trust: [notes.md, troubleshooting.md, limits.md, validation.md, performance.md]
   - Reference: [files.md, datasets.md, api.md, references.md, architecture.md]

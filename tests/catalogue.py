@@ -44,6 +44,8 @@ KINDS = {
     "random walk": {"surplus": f"{SURPLUS} + random_walk(1)"},
     "cells": {"surplus": f"{SURPLUS} + by_market(cells())", "frontier": bm.ETU()},
     "smooth": {"surplus": "smooth(man_age, woman_age, k=4)"},
+    "flexible()": {"surplus": "man_age + flexible()"},
+    "flexible() with exponents": {"surplus": "flexible()", "heterogeneity": bm.CobbDouglas()},
     "expression": {"surplus": bm.Function("a - b * abs(man_age - woman_age)", a=NORMAL, b=NORMAL)},
     "function": {"surplus": bm.Function(power, size=NORMAL, a=bm.Prior("Normal", sigma=0.5))},
     "couples only": {},

@@ -30,13 +30,13 @@ CHOSEN = {"tune": "None", "nodes": "None"}
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 def test_every_released_call_is_still_accepted(release):
-    """A parameter keeps its name, its position and its default, and any new one is optional."""
+    """A parameter keeps its name, its position and any default. No other is newly required."""
     current, released = interface(), json.loads((release / "signatures.json").read_text())
     for name, (parameters, defaults) in released.items():
         found, found_defaults = current[name]
-        positional = [parameter for parameter in parameters if "POSITIONAL" in parameter[1]]
-        assert found[: len(positional)] == positional, name
-        assert [parameter for parameter in parameters if parameter not in found] == [], name
+        positional = [old[:2] for old in parameters if "POSITIONAL" in old[1]]
+        assert [new[:2] for new in found[: len(positional)]] == positional, name
+        assert [old for old in parameters if old[:2] not in [new[:2] for new in found]] == [], name
         assert all(new[2] for new in found if new not in parameters), name
         if release.name == "release_0_1":
             defaults = {key: CHOSEN.get(key, value) for key, value in defaults.items()}

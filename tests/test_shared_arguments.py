@@ -47,6 +47,7 @@ CALLS = {
     "entropy_test": of(bm.entropy_test, model, 19),
     "outcomes": of(bm.outcomes, market, draws=3),
     "counterfactual": of(bm.counterfactual, market, scale_men=0.9, draws=3),
+    "robustness": of(bm.robustness, market, scale_men=0.9, draws=3),
     "sorting": of(bm.sorting, market, draws=3),
     "inequality": of(bm.inequality, market, draws=3),
     "decompose": of(bm.decompose, market, draws=3),

@@ -74,9 +74,10 @@ def assumes_response(source: Source) -> bool:
         rules = source.model.predictors.values()
         has_prior = any(isinstance(rule, OneNumber) for rule in rules)
         return has_prior or source.like is None or assumes_response(source.like)
-    notes = [*caveats(source), *source.model.notes]
-    doubts = with_code(notes, "undetermined", "functional_form", "rival_mode")
-    return bool(with_code(notes, "misfit") or _undetermined(source, doubts))
+    if _undetermined(source, with_code(source.model.notes, "undetermined", "functional_form")):
+        return True
+    doubts = with_code(caveats(source), "undetermined", "rival_mode")
+    return bool(with_code(caveats(source), "misfit") or _undetermined(source, doubts))
 
 
 def obstacle_to_a_lead(

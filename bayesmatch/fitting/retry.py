@@ -13,8 +13,6 @@ import numpy as np
 from bayesmatch.fitting.coordinates import Coordinates
 from bayesmatch.fitting.diagnostics import (
     MAX_DIVERGENT_SHARE,
-    MAX_R_HAT,
-    MIN_ESS,
     RETRY_TARGET_ACCEPT,
 )
 from bayesmatch.fitting.mixing import mixing

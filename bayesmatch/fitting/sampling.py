@@ -213,6 +213,7 @@ def _without_sampling(model: ProbabilityModel, settings: Settings) -> Groups:
         "sampling_time": 0.0,
         "failed_solves_in_warmup": 0,
         "is_exact": 1,
+        "notes": to_json([]),
         **_provenance(settings),
     }
     return groups

@@ -2,7 +2,7 @@
 
 A policy that differs between states is seen in as many observations as there are states, however
 many households are sampled. Without an error for each market, the model counts the households, and
-the interval is several times too narrow (Moulton 1990).
+the interval is several times too narrow.
 """
 
 from collections.abc import Sequence

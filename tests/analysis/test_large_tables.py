@@ -155,11 +155,14 @@ def test_each_chunk_of_draws_has_noise_of_its_own(monkeypatch):
 
 
 def test_nothing_is_solved_twice(solved):
+    assert not tu_fit().misfit
+    solved.clear()
     shock = bm.counterfactual(tu_fit(), **SHOCK)
     repr(shock), repr(shock), shock.change
-    assert solved == [20, 20]
+    for_the_range = [5, *[1] * 6]  # one chain's tables, and then each default assumption once
+    assert solved == [*for_the_range, 20, 20]
     repr(bm.counterfactual(tu_fit(), scale_women=2, by=(), draws=5))
-    assert solved == [20, 20, 20]
+    assert solved[9:] == [*for_the_range, 20]
 
 
 def test_what_is_remembered_follows_the_draws_and_not_the_edits_of_a_result():

@@ -71,6 +71,7 @@ def test_a_term_goes_with_its_deviations_and_has_that_coefficient_by_market(form
         f"{SAME} + I((market - 2000) * (man_age == woman_age))",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no market-level error")
 def test_a_coefficient_by_market_takes_in_interactions(formula):
     fit = prior_fit(f"poly(man_age, 2) + {formula}", 3)
     surplus = bm.outcomes(fit, "surplus")["surplus"].values

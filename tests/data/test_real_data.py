@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from real_data import data_file, four_markets, table_1970, us_1970
 
+import bayesmatch as bm
 from bayesmatch.data import datasets
 from bayesmatch.data.read.read_market import read_market
 from bayesmatch.errors import BayesmatchWarning, DataError, SpecificationError
@@ -49,6 +50,31 @@ def test_adjusted_totals_do_not_conflict_with_their_sample():
         rename=rename | {"n_obs": "sampled", "available_n_obs": "sampled"},
     )
     assert market.fingerprint == four_markets(max_age=75).fingerprint
+
+
+@pytest.mark.parametrize("oldest", [40, 75])
+def test_the_packaged_markets_are_those_of_the_two_published_tables(oldest):
+    """The singles' mean weight is over the singles in one, and over all the people in the other."""
+    table = datasets.dataset("us_four_markets")
+    packaged = read_market(table, where=f"age <= {oldest}", spouse_outside="single")
+    market = four_markets(oldest)
+    for name in ("couples", "single_men", "single_women", "couple_weight"):
+        assert_allclose(getattr(packaged, name), getattr(market, name), rtol=1e-9, err_msg=name)
+    assert_allclose(packaged.single_weight, market.single_weight, rtol=0.01)
+    found = (bm.outcomes(one, "marriage_rate_men", draws=50) for one in (packaged, market))
+    assert_allclose(*(own["marriage_rate_men"].std("draw") for own in found), rtol=0.03)
+
+
+def test_singles_found_by_subtraction_have_the_error_of_both_samples():
+    """At 22, three women in ten marry, so their singles' error is well above that of a count."""
+    table = datasets.dataset("us_four_markets").query("market == '1970_nonreform'")
+    errors = [
+        bm.outcomes(read_market(one), "single_women", by="woman_age == 22", draws=200)
+        .std("draw")["single_women"]
+        .min()
+        for one in (table, table.drop(columns="subtracted"))
+    ]
+    assert errors[0] > 1.2 * errors[1]
 
 
 def test_singles_at_all_ages_equal_those_recorded():

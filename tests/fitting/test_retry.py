@@ -1,10 +1,13 @@
+import catalogue
 import numpy as np
 import pytest
 import xarray as xr
+from densities import whitened
 from ordinary_models import MODELS
+from scipy import signal
 
 import bayesmatch as bm
-from bayesmatch.fitting.retry import second_target
+from bayesmatch.fitting.retry import second_target, thinning
 
 
 def test_only_divergences_at_the_default_target_call_for_a_second_run():
@@ -13,6 +16,14 @@ def test_only_divergences_at_the_default_target_call_for_a_second_run():
     assert second_target(0.85, few, none) is None
     assert second_target(0.9, many, none) is None
     assert second_target(0.85, many, few) is None
+
+
+def test_only_a_slow_sd_at_the_default_draws_calls_for_a_longer_run():
+    noise = np.random.default_rng(0).normal(size=(4, 1000, 200))
+    slow = signal.lfilter([0.3], [1, -0.95], noise, axis=1)
+    shrunk, plain = (whitened(catalogue.model(kind))[0] for kind in ("by market", "TU"))
+    assert thinning(shrunk, slow) == 4
+    assert thinning(shrunk, noise) == thinning(shrunk, slow[:, :900]) == thinning(plain, slow) == 1
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ def test_the_summary_names_a_misfit_and_a_prior_that_moved_an_estimate():
     text = printed(tu_fit().model.replace(priors=tight).fit(**QUICK))
     assert "The prior has moved" in text
     assert "surplus_coefficients[I(abs(man_age - woman_age))] up by" in text
-    assert "The model misfits" in text and "add cells()" in text
+    assert "The model misfits" in text and "Add flexible()" in text
 
 
 @pytest.mark.parametrize(("centre", "moved"), [(0.3, False), (-6.0, True)])
@@ -46,11 +46,11 @@ def test_the_shift_is_that_of_a_normal_posterior(centre, moved):
 @pytest.mark.parametrize(
     ("markets", "surplus", "advice"),
     [
-        (1, SURPLUS, "add cells()"),
+        (1, SURPLUS, "Add flexible()"),
         (1, f"{SURPLUS} + cells()", "Every cell already"),
         (1, "C(man_age) * C(woman_age)", "Every cell already"),
-        (3, SURPLUS, "add by_market(cells())"),
-        (3, f"{SURPLUS} + cells()", "The markets differ"),
+        (3, SURPLUS, "let the markets differ"),
+        (3, f"{SURPLUS} + cells()", "let the markets differ"),
         (3, f"{SURPLUS} + pooled(cells())", "Every cell already"),
     ],
 )

@@ -20,7 +20,7 @@ def test_the_loaded_model_repeats_the_releases_prior_draws(name, tmp_path):
     fit = bm.load(FORMAT_1 / f"{name}.nc")
     fit.save(tmp_path / "again.nc")
     with h5py.File(tmp_path / "again.nc") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
     saved = groups_of(fit.idata)["prior"]
     for model in (fit.model, fit.model.replace(), bm.load(tmp_path / "again.nc").model):
         drawn = model.draw_prior(1000, np.random.default_rng(fit.settings["random_seed"]))

@@ -12,14 +12,15 @@ from densities import whitened
 from numpy.testing import assert_allclose
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
-from simulated import COEFFICIENTS, QUICK, SURPLUS, model_of, populations
+from simulated import COEFFICIENTS, QUICK, SURPLUS, model_of, populations, tu_fit
 
 import bayesmatch as bm
-from bayesmatch.compat import groups_of, pm
+from bayesmatch.compat import groups_of, pm, to_idata
 from bayesmatch.study.example import write_example
 from bayesmatch.terms.arrays import ARRAYS
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
+SAVED = sorted(Path(__file__).parents[1].glob("fixtures/format_*/*.nc"))
 FAMILIES = {
     "TU": ({}, {}),
     "ETU": ({"tau": 0.5}, {"frontier": bm.ETU()}),
@@ -81,6 +82,51 @@ def test_the_density_is_the_sampled_one_up_to_a_constant_and_the_jacobian(kind):
         jacobian = (unknowns(vector + steps) - unknowns(vector - steps)) / 2e-4
         gaps.append(logp(point) + np.linalg.slogdet(jacobian)[1] - sampled(vector)[0])
     assert np.isfinite(gaps).all() and np.ptp(gaps) < 1e-5
+
+
+def assert_the_trace_decides_every_variable(fit):
+    """The free variables in `fit.idata` give back its other ones, so none is left to its prior."""
+    graph = remove_value_transforms(fit.model.to_pymc())
+    point = groups_of(fit.idata)["posterior"].isel(chain=0, draw=-1)
+    names = [name for name in fit.model.variables if name in graph.named_vars]
+    outputs = graph.replace_rvs_by_values([graph[name] for name in names])
+    function = graph.compile_fn(
+        outputs, inputs=graph.value_vars, on_unused_input="ignore", **UNCOMPILED
+    )
+    found = function({rv.name: point[rv.name].to_numpy() for rv in graph.free_RVs})
+    assert names
+    for name, values in zip(names, found, strict=True):
+        assert_allclose(values, point[name], rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+MORE = {"low rank": lambda: affinity(rank=1)}
+
+
+@pytest.mark.parametrize("kind", [*catalogue.MARKED_KINDS, *OTHERS, *MORE])
+def test_a_fit_has_the_free_variables_of_its_pymc_model(kind):
+    model = (OTHERS | MORE)[kind]() if kind in OTHERS | MORE else catalogue.model(kind)
+    draws = model.to_dataset(model.draw_prior(3, np.random.default_rng(0)), 1)
+    assert_the_trace_decides_every_variable(bm.Fit(model, to_idata({"posterior": draws})))
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name} {path.stem}")
+def test_a_saved_fit_has_them_too(path):
+    assert_the_trace_decides_every_variable(bm.load(path))
+
+
+def test_pymcs_predictive_draws_of_a_fit_are_from_its_posterior():
+    fit = tu_fit()
+    few = groups_of(fit.idata)["posterior"].isel(chain=[0], draw=slice(100))
+    drawn = pm.sample_posterior_predictive(
+        to_idata({"posterior": few}),
+        model=fit.model.to_pymc(),
+        random_seed=1,
+        progressbar=False,
+        compile_kwargs=dict(UNCOMPILED),  # which PyMC adds to
+    )
+    tables, counts = groups_of(drawn)["posterior_predictive"]["households"], fit.model.sample.counts
+    assert (abs(tables.mean(("chain", "draw")) - counts) < 5 * np.sqrt(counts + 1)).all()
+    assert (tables.std(("chain", "draw")) < 2 * np.sqrt(counts + 4)).all()
 
 
 def test_the_observed_variable_is_a_multinomial():

@@ -192,7 +192,7 @@ def test_refusals_name_the_cause(changes, message):
 
 def test_random_matching_leaves_the_scales_undetermined():
     shuffled = JOBS[["risk", "sector"]].sample(frac=1, random_state=0).reset_index(drop=True)
-    with pytest.warns(bm.BayesmatchWarning, match="sigma_workers, sigma_firms: not determined"):
+    with pytest.warns(bm.BayesmatchWarning, match="sigma_workers and sigma_firms: not determined"):
         model_of(JOBS.assign(**shuffled))
 
 

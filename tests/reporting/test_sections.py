@@ -51,7 +51,9 @@ def test_data_that_fit_too_well_fail_the_check():
     market = bm.read_market(truth.couples.round(), singles=singles, labels=labels)
     model = bm.Model(market, "I(abs(man_age - woman_age))")
     section = describe_model("m", model, model.fit(50, chains=2, progressbar=False, random_seed=0))
-    brief = findings.gather(Section("Data"), [section], Section("Comparison"), [])
+    brief = findings.gather(
+        Section("Data"), [section], sections.ComparisonSection("Comparison"), []
+    )
     assert "NO, too well, p = 1.000" in findings.to_text(brief.blocks)
     assert "FAILS its check" in brief.headlines[-1].result
 

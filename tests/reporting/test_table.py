@@ -51,7 +51,7 @@ def saved():
 @pytest.fixture(scope="module")
 def labelled(point):
     """A table with each awkward label on a row, and some on columns and in the notes."""
-    one = bm.table({name: replace(point, notes=[name]) for name in AWKWARD[:2]})
+    one = bm.table({name: replace(point, remarks=[bm.Note(name)]) for name in AWKWARD[:2]})
     return one.loc[[SAME] * len(AWKWARD)].set_axis(AWKWARD)
 
 
@@ -101,7 +101,7 @@ def test_fits_of_one_sample_are_compared(model):
     assert table.loc["ELPD difference", "random"].spread == (compared["dse"]["random"],)
     assert "†" not in repr(table)
     assert any(note.startswith("Under random: The model misfits") for note in table.notes)
-    assert "the model is rejected" in bm.table(models["random"].mle()).to_markdown()
+    assert "The model misfits: Deviance" in bm.table(models["random"].mle()).to_markdown()
 
 
 def test_parts_and_markets_are_columns(saved):

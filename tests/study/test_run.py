@@ -38,6 +38,7 @@ frontier = "ETU"
 [counterfactuals.fewer_men]
 scale_men = 0.9
 by = "man_group"
+robustness = {{ costly = {{ frontier = {{ kind = "ETU", tau = 0.2 }} }}, free = {{}} }}
 """
 
 
@@ -138,12 +139,18 @@ def test_the_findings_fit_a_screen_and_have_the_librarys_figures(first):
 
 def test_the_page_opens_with_the_findings_in_words(first):
     opening = first.page.text.partition("In full")[0]
-    for expected in ("broken FAILED", "Best model", "Transferability τ", "Change in number of c"):
+    for expected in ("broken FAILED", "no clear lead", "Transferability τ", "in number of c"):
         assert expected in opening.partition("Read from")[0]
     assert "Women's marriage rate, percentage points" in opening
     assert "marriage_rate" not in first.page.text
     assert "Number of men" in first.page.text
     assert "Number of women" not in first.page.text  # the scenario cannot change it
+
+
+def test_robustness_has_a_row_for_each_assumption(first):
+    table = pd.read_csv(first.folder / "tables/robustness.csv")
+    assert {"costly", "free"} <= set(table["assumption"])
+    assert "costly" in first.summary and "costly" in first.page.text
 
 
 def test_the_summary_keeps_every_table(first):
@@ -168,7 +175,7 @@ def test_the_page_is_complete_inert_and_self_contained(first):
     assert f"Number of couples ({SCRIPT})" in page.text
     assert all(address.startswith(("data:", "#")) for address in page.addresses)
     assert "url(" not in page.text
-    assert page.tags.count("img") == 1 + 4 + 6 + 1 + 1  # findings, TU, ETU, ranks, scenario
+    assert page.tags.count("img") == 1 + 4 + 6 + 1 + 2  # findings, TU, ETU, ranks, scenario
     for expected in ("effective sample", 'Prior("Normal"', "Deviance", "predicts best", "4321"):
         assert expected in page.text
     assert f"bayesmatch{bm.__version__}" in page.text

@@ -30,6 +30,7 @@ def test_a_changing_term_beside_a_constant_association_is_the_poisson_regression
 
 @pytest.mark.parametrize("singles", [False, True])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:.*no market-level error")
 def test_what_is_kept_is_a_basis_of_what_was_written(seed, singles):
     rng = np.random.default_rng(seed)
     market = read(education_table(rng.integers(4, 7), rng.integers(2, 4), singles=singles))

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bayesmatch.models.table.likelihood import Sample
 
+Matrix = np.ndarray | sparse.sparray
 _NEGLIGIBLE = 1.1  # a design effect that is within the error of its own estimate
 
 
@@ -31,14 +32,26 @@ def mean_design_effect(sample: Sample) -> float:
         couples = sparse.eye_array(sample.table.size, cells, k=-first, format="csr")
         margins = members[:, position * people : (position + 1) * people]
         variances = (sample.table / sample.rates).ravel()
+        # How each cell follows the margins under Choo and Siow's model, in which a cell's log is
+        # the mean of its members' log singles.
+        shares = sample.table.ravel() / np.maximum(margins.sum(axis=1), 1)
+        moved = sparse.diags_array(shares) @ margins
+        slopes = (couples.T @ moved) @ np.linalg.pinv((margins.T @ moved).toarray(), hermitian=True)
         weighted = sparse.diags_array(variances) @ margins
-        with_margins = (couples.T @ weighted).toarray()
-        # The regression of each cell on the margins, under the likelihood's covariance.
-        slopes = with_margins @ np.linalg.pinv((margins.T @ weighted).toarray(), hermitian=True)
-        assumed += variances[first : first + cells].sum() - np.sum(slopes * with_margins)
-        crossed, among = (
-            sparse.csr_array(sample.units.covariance(left, margins)) for left in (couples, margins)
-        )
-        design += sample.units.variance(couples).sum() - 2 * crossed.multiply(slopes).sum()
-        design += np.sum(slopes @ among.toarray() * slopes)
+        own = variances[first : first + cells]
+        assumed += _given_margins(own, couples.T @ weighted, margins.T @ weighted, slopes)
+        crossed, among = (sample.units.covariance(left, margins) for left in (couples, margins))
+        design += _given_margins(sample.units.variance(couples), crossed, among, slopes)
     return float(design / assumed) if design > _NEGLIGIBLE * assumed > 0 else 1.0
+
+
+def _given_margins(
+    variances: np.ndarray, crossed: Matrix, among: Matrix, slopes: np.ndarray
+) -> float:
+    """The summed variances of the cells, less the part of each that follows the margins.
+
+    `crossed` is the covariance of the cells with the margins, and `among` that of the margins.
+    """
+    between = sparse.csr_array(crossed).multiply(slopes).sum()
+    within = np.sum(slopes @ sparse.csr_array(among).toarray() * slopes)
+    return float(variances.sum() - 2 * between + within)
