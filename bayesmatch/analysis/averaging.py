@@ -1,6 +1,6 @@
 """Several models' results as one: their weights, their mixed draws, and where they disagree."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import TypeAlias
@@ -102,10 +102,14 @@ def _equally(names: list[str], reason: str) -> tuple[dict[str, float], list[Note
     ]
 
 
+def unit_of(solved: SolvedDraws) -> Hashable:
+    """A key that is equal for models that measure utility in units of the same tastes."""
+    return tastes_of(solved.model) if isinstance(solved, SolvedTable) else None
+
+
 def units_differ(models: Iterable[SolvedDraws]) -> bool:
     """Whether the models measure utility in units of different tastes."""
-    tables = [solved.model for solved in models if isinstance(solved, SolvedTable)]
-    return len({tastes_of(model) for model in tables}) > 1
+    return len(set(map(unit_of, models))) > 1
 
 
 def check_same_types(models: Mapping[str, SolvedDraws]) -> None:

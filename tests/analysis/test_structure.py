@@ -80,6 +80,11 @@ def test_utilities_in_different_units_are_never_averaged():
     intervals = alone.summary().intervals.loc["utility_men"]
     assert intervals["tu"] and intervals["scaled"] and not intervals["weighted average"]
     assert "units of its own" in " ".join(str(alone).split())
+    panels = bm.plot.counterfactual(both, ["marriage_rate_men", "utility_men"]).axes
+    assert ["weighted average" in ax.get_legend_handles_labels()[1] for ax in panels] == [
+        True,
+        False,
+    ]
     same = {"tu": fits["tu"], "etu": fitted(f"{FORMULA} + cells()", frontier=bm.ETU(1))}
     assert "utility_men" in bm.counterfactual(same, scale_men=SHORTAGE, draws=10).change
 

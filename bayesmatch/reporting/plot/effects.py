@@ -1,6 +1,6 @@
 """Plots of what the equilibrium implies for each type, and of how a scenario changes it."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmatch.analysis.arguments import Labels, Names, check_known
-from bayesmatch.analysis.averaging import AVERAGE, mix
+from bayesmatch.analysis.averaging import AVERAGE, IN_TASTE_UNITS, mix, unit_of
 from bayesmatch.analysis.counterfactual import Averaged, Counterfactual, names_in, narrowed
 from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.outcomes import outcomes
@@ -108,20 +108,24 @@ def default_outcomes(known: list[str]) -> list[str]:
 
 
 class Effects(NamedTuple):
-    """The draws of some changes, and the mean baseline against which rounding error is judged."""
+    """The draws of some changes, and the mean baseline against which rounding error is judged.
+
+    Models with the same `unit` measure utility alike.
+    """
 
     change: xr.Dataset
     baseline: xr.Dataset
+    unit: Hashable = None
 
     @classmethod
     def of(cls, result: Counterfactual, names: list[str]) -> Self:
         """Those of these outcomes."""
         change, baseline = (with_market(part[names]) for part in (result.change, result.baseline))
-        return cls(change, baseline.mean(SAMPLE_DIMS))
+        return cls(change, baseline.mean(SAMPLE_DIMS), unit_of(result.worlds[0]))
 
     def of_outcomes(self, names: list[str]) -> "Effects":
         """Those of fewer outcomes."""
-        return Effects(self.change[names], self.baseline[names])
+        return Effects(self.change[names], self.baseline[names], self.unit)
 
 
 def across_models(
@@ -137,7 +141,9 @@ def across_models(
     if weights:
         results = {f"{name}, weight {weights[name]:.2f}": own for name, own in models.items()}
         if max(weights.values()) < 1:  # or else the average is that model
-            mixed = mix([own.change for own in models.values()], [weights[k] for k in models])
+            apart = IN_TASTE_UNITS if len({own.unit for own in models.values()}) > 1 else ()
+            changes = [own.change for own in models.values()]
+            mixed = mix(changes, [weights[k] for k in models], apart)
             results = {AVERAGE: Effects(mixed, first.baseline)} | results
             colours.insert(0, "black")
     shown, note = canvas.choose_markets(first.change, markets)
@@ -145,7 +151,8 @@ def across_models(
     panels: list[tuple[str, str, list[tuple[str, xr.DataArray]]]] = []
     limits = {}
     for name in names:
-        ends = {k: _changes(one, name, shown["market"], prob) for k, one in results.items()}
+        having = {k: one for k, one in results.items() if name in one.change}
+        ends = {k: _changes(one, name, shown["market"], prob) for k, one in having.items()}
         parts = {k: canvas.by_market(array, several) for k, array in ends.items()}
         if shown[name].ndim == 5:  # chain, draw, market and two sides
             limits[name] = canvas.extent([abs(array[1]) for array in ends.values()])[1] or 1.0
@@ -156,7 +163,7 @@ def across_models(
             panels.append((name, "", parts[""]))
         else:
             for by_model in zip(*parts.values(), strict=True):
-                series = [(k, part) for k, (_, part) in zip(results, by_model, strict=True)]
+                series = [(k, part) for k, (_, part) in zip(having, by_model, strict=True)]
                 panels.append((name, by_model[0][0], series))
     are_estimates = all(starts_at_estimate(own.change) for own in models.values())
     centres = "Estimated" if are_estimates else "Median"
@@ -172,7 +179,8 @@ def across_models(
             _cells(ax, series[0][1], label, limits[name])
         else:
             ax.axhline(0, color=GREY, linestyle="--", linewidth=1)
-            canvas.intervals(ax, series, colours)
+            lacks_average = AVERAGE in results and name not in results[AVERAGE].change
+            canvas.intervals(ax, series, colours[1:] if lacks_average else colours)
             ax.set_ylabel(label.replace(", ", ",\n"))
             if (factor := words.unit(name).factor) != 1:
                 ax.yaxis.set_major_formatter(partial(_tick, factor))
@@ -183,7 +191,8 @@ def across_models(
 
 def _changes(effects: Effects, name: str, markets: xr.DataArray, prob: float) -> xr.DataArray:
     """The quantiles of an outcome's change in these markets, with rounding error set to zero."""
-    change, baseline = (part[name].sel(market=markets) for part in effects)
+    change = effects.change[name].sel(market=markets)
+    baseline = effects.baseline[name].sel(market=markets)
     ends = canvas.quantiles(change, prob)
     return ends.where(~(abs(ends) < ROUNDING * abs(baseline)), 0.0)
 

@@ -68,4 +68,4 @@ def _draw_rows(ax: Axes, rows: pd.DataFrame, outcome: str, prob: float) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.10g}".replace("-", "−"))
     label = f"Change in {words.inside(words.quantity(outcome, change=True))}"
-    ax.set_xlabel(canvas.plain(textwrap.fill(label, 52)))
+    ax.set_xlabel(canvas.plain(textwrap.fill(label, 36)))
