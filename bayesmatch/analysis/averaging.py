@@ -228,8 +228,8 @@ def note_disagreement(tables: Mapping[str, pd.DataFrame], prob: float) -> list[N
 
 def _ranges(table: pd.DataFrame, prob: float) -> pd.Series:
     """Each row's interval in words."""
-    low, high = (table[end].map(number) for end in interval(prob))
-    return low.where(low == high, low.astype(str) + " to " + high.astype(str))
+    low, high = (table[end].map(number).astype(str) for end in interval(prob))
+    return low.where(low == high, low + " to " + high)
 
 
 class SideBySide(Summary):

@@ -79,6 +79,7 @@ def test_utilities_in_different_units_are_never_averaged():
     alone = bm.counterfactual(fits, scale_men=SHORTAGE, draws=10, var_names="utility_men")
     intervals = alone.summary().intervals.loc["utility_men"]
     assert intervals["tu"] and intervals["scaled"] and not intervals["weighted average"]
+    assert both.summary(var_names="utility_men").intervals.equals(alone.summary().intervals)
     assert "units of its own" in " ".join(str(alone).split())
     panels = bm.plot.counterfactual(both, ["marriage_rate_men", "utility_men"]).axes
     assert ["weighted average" in ax.get_legend_handles_labels()[1] for ax in panels] == [

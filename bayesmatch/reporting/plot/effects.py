@@ -91,14 +91,15 @@ def counterfactual(
             f"This plots a counterfactual, and was given a {type(result).__name__}. Pass what "
             "bm.counterfactual(fit, ...) returned."
         )
-    known = names_in(result)
+    several = result.models if isinstance(result, Averaged) and len(result.models) > 1 else {}
+    first, *others = map(names_in, several.values() or [result])
+    known = [name for name in first if all(name in other for other in others)]
     names = read_names(var_names) or default_outcomes(known)
     check_known(names, known, "The result has no outcome")
-    result = narrowed(result, names)
-    if isinstance(result, Averaged) and len(result.models) > 1:
-        models = {name: Effects.of(own, names) for name, own in result.models.items()}
-        return across_models(models, result.weights, result.description, markets, prob)
-    return across_models({"": Effects.of(result, names)}, None, result.description, markets, prob)
+    shown = several or {"": result}
+    models = {name: Effects.of(narrowed(own, names), names) for name, own in shown.items()}
+    weights = result.weights if isinstance(result, Averaged) and several else None
+    return across_models(models, weights, result.description, markets, prob)
 
 
 def default_outcomes(known: list[str]) -> list[str]:
