@@ -233,7 +233,7 @@ def _markets_that_move(solved: Mapping[str, _Solved]) -> list[Hashable]:
 
 def _in_words(weights: _Weights) -> str:
     if with_code(weights.doubts, "equal_weights"):
-        return "The average weights the models equally, as prediction cannot choose between them."
+        return "The models count equally, since prediction does not show whose response is right."
     shares = words.joined(f"{share:.2f} on {name}" for name, share in weights.shares.items())
     return f"The average has a weight of {shares}."
 

@@ -115,7 +115,7 @@ def test_the_plot_shows_each_row_and_marks_those_that_are_assumed():
     result = bm.robustness(etu_fit(), by="market == market", scale_men=0.9, draws=10)
     (ax,) = bm.plot.robustness(result).axes
     points = {line.get_label(): line.get_xdata() for line in ax.lines}
-    assert_allclose(points["Response estimated from the data"], result["change"][:1])
+    assert_allclose(points["Response partly estimated"], result["change"][:1])
     assert_allclose(points["Response assumed"], result["change"][1:])
     by_age = bm.robustness(MARKET, by="woman_age", scale_men=0.9, draws=10)
     assert len(bm.plot.robustness(by_age).legends[0].get_texts()) == 6

@@ -23,7 +23,7 @@ from bayesmatch.data.read.formats.load import load
 from bayesmatch.data.read.options import Options, is_list
 from bayesmatch.data.read.sampling.ids import number_ids
 from bayesmatch.data.read.sampling.rows import Rows
-from bayesmatch.data.read.sampling.two_samples import separate_samples, were_subtracted
+from bayesmatch.data.read.sampling.two_samples import separate_samples
 from bayesmatch.data.read.sampling.units import sampling_units
 from bayesmatch.data.read.selection import drop_unusable, select
 from bayesmatch.data.read.shapes.households import add_people, read_households, type_columns
@@ -211,10 +211,7 @@ def _market(source: Any, reader: Reader) -> Market:
     market = design.apply(market, households, entry, options, notes)
     rows = Rows(households, entry, market, options.singles_from == "available")
     if drawn is None:
-        gross = rows.are_available or (market.has_singles and were_subtracted(households))
-        units = separate_samples(
-            replace(rows, are_available=gross), bool(options.weighted_by), notes
-        )
+        units = separate_samples(rows, bool(options.weighted_by), notes)
     else:
         units = sampling_units(rows, drawn, reader)
     market = replace(market, sampling_units=units)

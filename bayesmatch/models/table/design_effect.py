@@ -6,12 +6,14 @@ divides its counts by their mean design effect, as in the first-order correction
 (1981). `fitting.rescaling` then corrects each direction for what that mean leaves.
 """
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 
 from bayesmatch.models.table.likelihood import Sample
 
-Matrix = np.ndarray | sparse.sparray
+Matrix: TypeAlias = np.ndarray | sparse.sparray
 _NEGLIGIBLE = 1.1  # a design effect that is within the error of its own estimate
 
 

@@ -18,7 +18,7 @@ from bayesmatch.summaries import interval
 
 _MOST_PANELS = 6
 _STYLES = {
-    False: ("Response estimated from the data", COLOURS[0], COLOURS[0]),
+    False: ("Response partly estimated", COLOURS[0], COLOURS[0]),
     True: ("Response assumed", COLOURS[1], "white"),
 }
 

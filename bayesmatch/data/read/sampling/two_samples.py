@@ -4,6 +4,8 @@ The singles are then the difference of two independent totals. Their variance is
 totals' variances, and they fall whenever the couples rise.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -16,7 +18,7 @@ _APART = 2.0  # the ratio of two weights, from which they cannot be those of one
 _SAME = 1e-9
 
 
-def were_subtracted(households: pd.DataFrame) -> bool:
+def _were_subtracted(households: pd.DataFrame) -> bool:
     """Whether the table says that its singles are the available people less the married."""
     return SUBTRACTED in households and bool(households[SUBTRACTED].isin([1, "1"]).any())
 
@@ -28,13 +30,16 @@ def separate_samples(rows: Rows, are_stated: bool, notes: Notes) -> SamplingUnit
     """
     market = rows.market
     log_ratio = np.median(np.log(market.single_weight / market.couple_weight))
-    if not rows.are_available or abs(log_ratio) < (_SAME if are_stated else np.log(_APART)):
+    is_gross = rows.are_available or (market.has_singles and _were_subtracted(rows.frame))
+    if not is_gross or abs(log_ratio) < (_SAME if are_stated else np.log(_APART)):
         return None
-    notes.add(
+    note = (
         "The couples and the available people have different weights, and are taken as "
-        "separate samples, so the singles have the errors of both. If they are one sample, give "
-        "the singles in place of the available people."
+        "separate samples, so the singles have the errors of both."
     )
+    if rows.are_available:
+        note += " If they are one sample, give the singles in place of the available people."
+    notes.add(note)
     couples = market.couples.reshape(len(market.markets), -1)
     gross = np.hstack([couples, market.men, market.women]).ravel()
     weights = market.pooled_weights if market.cell_weights is None else market.cell_weights
@@ -43,4 +48,6 @@ def separate_samples(rows: Rows, are_stated: bool, notes: Notes) -> SamplingUnit
     totals = sparse.csr_array((gross[filled], places), (filled.size, gross.size))
     sampled, sample = (gross / weights.ravel())[filled], filled % market.kinds >= couples.shape[1]
     no_fixed_size = np.full(2, np.inf)
-    return SamplingUnits.of_households(rows.net(totals), sampled, 1 * sample, no_fixed_size)
+    return SamplingUnits.of_households(
+        replace(rows, are_available=True).net(totals), sampled, 1 * sample, no_fixed_size
+    )
