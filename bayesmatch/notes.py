@@ -26,6 +26,7 @@ SEVERITIES: dict[str, Severity] = {
     "suspect_data": "warning",
     # The result holds if something is granted.
     "assumed_response": "caution",
+    "partly_assumed": "caution",
     "functional_form": "caution",
     "prior_influence": "caution",
     "small_sample": "caution",
@@ -41,6 +42,8 @@ SEVERITIES: dict[str, Severity] = {
 """Every code, with its severity. Saved fits hold these codes, so none may be renamed."""
 VERDICTS = ("not_converged", "undetermined", "misfit", "rival_mode", "no_market_error")
 """The codes of the notes that every result of a fit carries."""
+RESPONSES = ("assumed_response", "partly_assumed")
+"""The codes of the notes that say what a counterfactual rests on."""
 
 
 class Note(str):

@@ -44,14 +44,15 @@ def anchor(
         A market gives its own counts, in which an empty cell stays empty. In a thin table, anchor
         on a fit instead.
     frontier, heterogeneity : optional
-        With each parameter a number, an array, an expression or a `Prior`. A prior is drawn from,
-        and not updated. By default they are those of `like`, or else TU and logit tastes.
+        With each parameter a number, an array, an expression for its value, or a `Prior`. A prior
+        is drawn from, and not updated. By default they are those of `like`, or else TU and logit
+        tastes.
     like : Fit or point estimate, optional
         A fit, usually of other markets, whose frontier and tastes to take with their uncertainty.
 
     Returns
     -------
-    An anchored table, which every analysis takes in the place of a fit
+    An anchored table, for `outcomes`, `counterfactual` and the other analyses that take a market
 
     Examples
     --------

@@ -15,7 +15,7 @@ from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.solved.protocol import SolvedDraws
 from bayesmatch.analysis.solved.scenario import ByEntry, Populations, Scenario
 from bayesmatch.analysis.solved.sources import Source, caveats, draws_of
-from bayesmatch.analysis.structure import assumes_response, note_assumed_tastes
+from bayesmatch.analysis.structure import determined_structure
 from bayesmatch.economics.frontier import Frontier
 from bayesmatch.economics.tastes import Tastes
 from bayesmatch.errors import SpecificationError
@@ -371,10 +371,7 @@ def _of_one_fit(
     description, assumptions = worlds[1].explain(scenario)
     compute = partial(_outcomes, names, worlds)
     with showing(progressbar):
-        if assumes_response(fit):
-            response = worlds[0].note_response(scenario, worlds[1])
-        else:
-            response = note_assumed_tastes(fit)
+        response = worlds[0].note_response(scenario, worlds[1], determined_structure(fit))
         notes = response + caveats(fit) + assumptions
     deferred = by is None and worlds[1].count_outcomes(names, worlds) > _MAX_UNASKED
     return Counterfactual(worlds, compute, by, description, notes, progressbar, deferred)

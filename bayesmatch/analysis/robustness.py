@@ -1,8 +1,10 @@
 """One scenario under several assumptions, or under several fits."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from inspect import signature
+from typing import Any, TypeAlias, cast
 
+import numpy as np
 import pandas as pd
 
 from bayesmatch.analysis.anchor import anchor
@@ -11,6 +13,7 @@ from bayesmatch.analysis.averaging import IN_TASTE_UNITS, merge_notes, under_mod
 from bayesmatch.analysis.counterfactual import Counterfactual, counterfactual, names_in
 from bayesmatch.analysis.grouping import By
 from bayesmatch.analysis.solved.sources import Anchored, Source, caveats
+from bayesmatch.analysis.solved.table.draws import SolvedTable
 from bayesmatch.analysis.solved.table.response import default_assumptions
 from bayesmatch.analysis.structure import assumes_response
 from bayesmatch.data.market import Market
@@ -20,7 +23,7 @@ from bayesmatch.errors import NotIdentifiedError, SpecificationError
 from bayesmatch.fitting.arguments import read_names
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.fit import Fit
-from bayesmatch.notes import Note
+from bayesmatch.notes import RESPONSES, Note
 from bayesmatch.summaries import Summary, interval, number
 
 Assumption: TypeAlias = Frontier | Tastes | Fit | PointEstimate | Mapping[str, Any] | tuple
@@ -31,6 +34,10 @@ _ARGUMENTS: dict[str, Any] = {
     "heterogeneity": Tastes,
     "like": Fit | PointEstimate,
 }
+_SHIFTS = ("shift_surplus", "shift_gap")
+_SCENARIO = [
+    name for name in signature(counterfactual).parameters if name not in ("fit", "weights")
+]
 
 
 class Robustness(Summary):
@@ -89,6 +96,7 @@ def robustness(
     >>> robustness(fit, [ETU(0.5), Logit(women=2)], by="woman_age", scale_men=0.9)
     >>> robustness({"flexible": fit, "quadratic": other_fit}, scale_men=0.9)
     """
+    check_known(scenario, _SCENARIO, "robustness has no argument")
     sources = _sources(source, assumptions)
     if scenario.get("scale_parameters") and (assumptions or not isinstance(source, Mapping)):
         raise SpecificationError(
@@ -96,27 +104,34 @@ def robustness(
             "scale_parameters. Use shift_surplus, or give several fits by name."
         )
     has_defaults = assumptions is None and not isinstance(source, Mapping)
-    optional = list(sources)[1:] if has_defaults else []
-    return tabulate(sources, optional, by=by, var_names=var_names, prob=prob, **scenario)
+    first, *others = sources
+    defaults = dict.fromkeys(others if has_defaults else [], first)
+    return tabulate(sources, defaults, by=by, var_names=var_names, prob=prob, **scenario)
 
 
 def tabulate(
     sources: Mapping[str, Source],
-    optional: Collection[str],
+    defaults: Mapping[str, str],
     by: By | None = None,
     var_names: Names | None = None,
     prob: float = 0.9,
     **scenario: Any,
 ) -> Robustness:
-    """A row for each source, but for any `optional` one to which the scenario does not apply."""
+    """A row for each source.
+
+    `defaults` has the rows that are default assumptions, each with the earlier row whose table it
+    holds. They take a shift in that row's units, and are left out if the scenario does not apply.
+    """
     interval(prob)
-    names, results, notes = read_names(var_names) or ["couples"], {}, []
+    names, notes = read_names(var_names) or ["couples"], []
+    results: dict[str, Counterfactual] = {}
     for name, one in sources.items():
+        own = _in_units_of(results[defaults[name]], scenario) if name in defaults else scenario
         try:
             with under_model(name):
-                results[name] = counterfactual(one, by=by or (), var_names=names, **scenario)
-        except NotIdentifiedError as error:
-            if name not in optional:
+                results[name] = counterfactual(one, by=by or (), var_names=names, **own)
+        except (NotIdentifiedError, SpecificationError) as error:
+            if name not in defaults:
                 raise
             notes.append(Note(f"A default assumption is left out. {error}", "omitted"))
     tables = {
@@ -137,9 +152,23 @@ def tabulate(
         f"Intervals hold {prob:.0%}, with equal tails, and show only the error within each row.",
     ]
     shown = table.droplevel("outcome") if len(outcomes) == 1 else table
+    given = [own.worlds[0] for name, own in results.items() if name not in defaults]
+    if any(scenario.get(key) is not None for key in _SHIFTS) and units_differ(given):
+        finding = "The shift is in units of each row's own taste scales, so its size differs too."
+        notes.append(Note(finding, "assumption"))
     result = Robustness.of(shown, heading, [*_notes(sources, results), *notes])
     result.models, result.prob, result.outcomes = results, prob, outcomes
     return result
+
+
+def _in_units_of(result: Counterfactual, scenario: Mapping[str, Any]) -> dict[str, Any]:
+    """The scenario for tastes of size 1, with shifts as large as they are in this result."""
+    found = dict(scenario)
+    for key in (key for key in _SHIFTS if found.get(key) is not None):
+        unit = cast(SolvedTable, result.worlds[0]).mean_unit
+        is_text = isinstance(found[key], str)
+        found[key] = f"({found[key]}) / {unit!r}" if is_text else np.divide(found[key], unit)
+    return found
 
 
 def _sources(source: Source | Mapping[str, Source], given: Assumptions | None) -> dict[str, Source]:
@@ -225,7 +254,7 @@ def _notes(sources: Mapping[str, Source], results: Mapping[str, Counterfactual])
     for name, result in results.items():
         source = sources[name]
         said = caveats(source)[:1] if isinstance(source, Anchored) else []
-        own[name] = [n for n in result.notes if n.code != "assumed_response" and n not in said]
+        own[name] = [n for n in result.notes if n.code not in RESPONSES and n not in said]
     notes = merge_notes(own)
     in_units = [name for name in names_in(next(iter(results.values()))) if name in IN_TASTE_UNITS]
     if in_units and units_differ(result.worlds[0] for result in results.values()):

@@ -80,20 +80,11 @@ def assumes_response(source: Source) -> bool:
     return bool(with_code(caveats(source), "misfit") or _undetermined(source, doubts))
 
 
-def note_assumed_tastes(source: Source) -> list[Note]:
-    """For an estimated response, a caution if it is the frontier alone that is estimated.
-
-    The ratio of the taste scales usually moves a response several times as much as τ does.
-    """
-    model = None if isinstance(source, Market) else source.model
-    names = estimated_structure(model)
-    if not isinstance(model, Model) or not {*names} <= {p.name for p in model.frontier.parameters}:
+def determined_structure(source: Source) -> list[str]:
+    """The parameters of the frontier and the tastes on whose estimates a response can rest."""
+    if isinstance(source, Market) or assumes_response(source):
         return []
-    finding = (
-        f"The response rests on the estimate of {' and '.join(names)}, and on tastes that are "
-        "assumed. Other taste scales could change it by far more than its interval shows."
-    )
-    return [Note(finding, "assumption", "Estimate a scale too, or see bm.robustness.")]
+    return estimated_structure(source.model)
 
 
 def obstacle_to_a_lead(

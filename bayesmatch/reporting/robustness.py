@@ -27,7 +27,8 @@ def add_robustness(
     anchors = anchored_under(estimates[leader], own)
     anchors = {f"{k} (assumed)" if k in estimates else k: one for k, one in anchors.items()}
     arguments = {**with_draws(scenario, estimates[leader]), "by": (), "var_names": "couples"}
-    result = tabulate({**estimates, **anchors}, anchors if own is None else (), **arguments)
+    defaults = dict.fromkeys(anchors if own is None else (), leader)
+    result = tabulate({**estimates, **anchors}, defaults, **arguments)
     table = pd.DataFrame(result).reset_index()
     if "outcome" not in table:
         table.insert(1, "outcome", result.outcomes[0])

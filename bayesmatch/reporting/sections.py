@@ -13,7 +13,7 @@ from bayesmatch.analysis.solved.sources import Source
 from bayesmatch.analysis.structure import obstacle_to_a_lead
 from bayesmatch.fitting.point_estimate import PointEstimate
 from bayesmatch.models.fit import Fit
-from bayesmatch.notes import VERDICTS, Note
+from bayesmatch.notes import RESPONSES, VERDICTS, Note
 from bayesmatch.reporting import plot
 from bayesmatch.reporting.document import Block, Section
 from bayesmatch.reporting.kinds import presentation
@@ -102,9 +102,7 @@ def add_notes(notes: Mapping[str, Sequence[Note]], section: Section) -> None:
     for note in merge_notes(notes):
         if note.code in VERDICTS:
             section.blocks.append(Block("text", f"Note: {note}", only="text"))
-        elif (
-            note.severity == "info" or note.code == "assumed_response"
-        ):  # which has its own finding
+        elif note.severity == "info" or note.code in RESPONSES:  # which have their own finding
             section.say(f"Note: {note}")
         else:
             section.warn(note)

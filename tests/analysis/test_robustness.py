@@ -10,6 +10,8 @@ from simulated import etu_fit, tu_fit
 from wrong_formulas import SHORTAGE, cell_noise
 
 import bayesmatch as bm
+from bayesmatch.analysis.solved.scenario import Scenario
+from bayesmatch.analysis.solved.sources import draws_of
 
 MARKET = cell_noise(np.random.default_rng(0)).market
 
@@ -96,6 +98,52 @@ def test_a_counterfactuals_line_has_the_range_of_the_table(scenario):
         # The line is rounded, and of a posterior it takes the mean of ten draws.
         error = 0.005 * abs(ends["change"]) + (source is tu_fit()) * 3 * ends["sd"] / 10**0.5
         assert (abs(found - ends["change"]) < error).all()
+
+
+def test_an_estimated_frontier_gets_the_range_over_the_tastes():
+    fit, shock = etu_fit(), {"scale_men": 0.8, "draws": 50}
+    (note,) = bm.counterfactual(fit, **shock).notes
+    assert note.code == "partly_assumed"
+    market, *ends = re.search(r"market (\d+) by (\S+) to (\S+)\.", note.finding).groups()
+    rows = bm.robustness(
+        fit, [(bm.Logit(*pair), fit) for pair in ((1.6, 0.4), (0.4, 1.6))], **shock
+    )
+    rows = rows.xs(f"couples[{market}]", level="outcome").sort_values("change").iloc[[0, -1]]
+    found = [float(end.replace(",", "")) for end in ends]
+    assert (abs(found - rows["change"]) < rows["sd"] + 0.005 * abs(rows["change"])).all()
+
+
+def test_estimated_tastes_do_not_hide_that_the_gap_is_void_by_assumption():
+    scaled = bm.anchor(etu_fit().model.market, heterogeneity=bm.Logit(women=2))
+    solved = draws_of(scaled, 1, 0).under(scenario := Scenario(shift_gap=1))
+    (note,) = solved[0].note_response(scenario, solved[1], ["sigma_women"])
+    assert note.code == "partly_assumed" and "a frontier that is assumed. Others change" in note
+
+
+@pytest.mark.parametrize("shift", [0.5, "0.5 * (man_age > 1)"])
+def test_a_shift_has_the_same_size_under_every_default_assumption(shift):
+    source = bm.anchor(tu_fit().model.market, heterogeneity=bm.Logit(women=4))
+    changes = bm.robustness(source, shift_surplus=shift, draws=1)["change"]
+    assert changes["As anchored"] == pytest.approx(changes["Women's taste scale 4 times men's"])
+    found = stated_range(bm.counterfactual(source, shift_surplus=shift, draws=1))
+    assert_allclose(found, [changes.min(), changes.max()], rtol=0.005)
+    own = bm.robustness(source, [bm.Logit()], shift_surplus=shift, draws=1)
+    assert "assumption" in [note.code for note in own.notes]
+
+
+def test_an_anchored_fit_refuses_people_of_a_type_that_its_market_lacks():
+    table = etu_fit().model.market.to_frame()
+    table = table[~((table["market"] == 2001) & table["man_age"].isin([0]))]
+    estimate = bm.Model(bm.read_market(table), "I(abs(man_age - woman_age))").mle()
+    with pytest.raises(bm.NotIdentifiedError, match="has no man of the type 0"):
+        bm.counterfactual(bm.anchor(estimate), populations=2000)
+    rows = bm.robustness(estimate, populations=2000, draws=1)
+    assert list(rows.models) == ["As fitted"] and "omitted" in [note.code for note in rows.notes]
+
+
+def test_a_misspelt_change_is_refused():
+    with pytest.raises(bm.SpecificationError, match="Did you mean 'scale_men'"):
+        bm.robustness(tu_fit(), scale_man=0.9)
 
 
 def test_the_line_covers_a_term_that_is_switched_off():

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from simulated import QUICK, etu_fit, tu_fit
+from simulated import QUICK, etu_fit
 from wrong_formulas import FORMULA, SHORTAGE, by_age, world
 
 import bayesmatch as bm
@@ -69,14 +69,6 @@ def test_markets_with_the_same_people_count_as_one():
         ).market
         notes = bm.Model(market, frontier=bm.ETU()).notes
         assert any(note.code == "undetermined" for note in notes) == is_open
-
-
-def test_an_estimated_frontier_still_says_that_the_tastes_are_assumed():
-    def codes(source):
-        return [note.code for note in bm.counterfactual(source, scale_men=0.9, draws=5).notes]
-
-    assert codes(etu_fit()) == ["assumption"]
-    assert codes(tu_fit()) == ["assumed_response"]
 
 
 def test_utilities_in_different_units_are_never_averaged():

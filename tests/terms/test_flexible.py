@@ -135,6 +135,7 @@ def test_a_saved_fit_keeps_the_terms_whatever_a_later_release_would_choose(tmp_p
     again = bm.load(tmp_path / "fit.nc")
     assert repr(again.model) == repr(pickle.loads(pickle.dumps(again.model))) == repr(fit.model)
     assert again.model.specification == fit.model.specification
+    assert repr(again.model.replace(market=PANEL)) == repr(fit.model.replace(market=PANEL))
     assert bm.outcomes(again, "couples").identical(bm.outcomes(fit, "couples"))
 
 

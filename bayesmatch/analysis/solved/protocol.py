@@ -1,7 +1,7 @@
 """What every kind of model offers the analyses."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self, TypeVar
 
@@ -98,8 +98,10 @@ class SolvedDraws(ABC):
         """What results with the people of another market should be read with."""
         return []
 
-    def note_response(self, scenario: Scenario, changed: Self) -> list[Note]:
-        """What a scenario's effect could be, if the data did not determine how people respond."""
+    def note_response(
+        self, scenario: Scenario, changed: Self, estimated: Collection[str]
+    ) -> list[Note]:
+        """What a scenario's effect could be, if the data determine only these parameters."""
         return []
 
     def among(self, other: Self) -> Self:

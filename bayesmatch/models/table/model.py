@@ -352,6 +352,14 @@ class Model(BayesianModel[Inputs, Guide]):
             values[SURPLUS] = surplus.flexible.saved
         return write_arguments(self._arguments, self.tastes, values)
 
+    def replace(self, **changes: Any) -> Self:
+        """A new model with some of the constructor's arguments changed."""
+        rule = self.predictors[SURPLUS]
+        if "market" in changes and isinstance(rule, FromFormula) and rule.flexible:
+            # A loaded model has the terms that were chosen for its own market.
+            changes = {"surplus": rule.flexible.written} | changes
+        return super().replace(**changes)
+
     @classmethod
     def from_specification(cls, data: Market, specification: Mapping[str, Any], where: str) -> Self:
         known = list(inspect.signature(cls).parameters)[1:]

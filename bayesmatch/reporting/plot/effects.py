@@ -167,8 +167,8 @@ def across_models(
                 series = [(k, part) for k, (_, part) in zip(having, by_model, strict=True)]
                 panels.append((name, by_model[0][0], series))
     are_estimates = all(starts_at_estimate(own.change) for own in models.values())
-    centres = "Estimated" if are_estimates else "Median"
-    title = f"Scenario: {description}\n{centres} changes and {prob:.0%} intervals"
+    centres = "Changes" if are_estimates else "Median changes"
+    title = f"Scenario: {description}\n{centres} and {prob:.0%} intervals"
     height = _height([shown[name] for name in names])
     if limits:
         title += "; dots mark cells whose interval includes zero"

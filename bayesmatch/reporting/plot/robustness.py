@@ -41,7 +41,11 @@ def robustness(result: Robustness) -> Figure:
         )
     first = next(iter(result.models.values()))
     if len(result.outcomes) > _MOST_PANELS:
-        effects = {name: Effects.of(own, names_in(first)) for name, own in result.models.items()}
+        assumed = result["assumed"].groupby(level="assumption").all()
+        effects = {
+            f"{name} (assumed)" if assumed[name] else name: Effects.of(own, names_in(first))
+            for name, own in result.models.items()
+        }
         return across_models(effects, None, first.description, prob=result.prob)
     title = f"Scenario: {first.description}\nChanges and {result.prob:.0%} intervals"
     height = 1.3 + 0.3 * len(result.models)

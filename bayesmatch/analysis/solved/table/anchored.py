@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmatch.analysis.grouping import check_size
 from bayesmatch.analysis.solved.table.draws import SolvedTable
-from bayesmatch.analysis.solved.table.own_surplus import SolvedMarket
+from bayesmatch.analysis.solved.table.own_surplus import SolvedExactly, SolvedMarket
 from bayesmatch.data.market import Market
 from bayesmatch.economics.family import Parameter
 from bayesmatch.estimators.resampled import TOTALS, SaturatedModel
@@ -45,7 +45,7 @@ class Borrowed(Predictor):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Anchored:
-    """The result of `anchor`. Every analysis takes it in the place of a fit.
+    """The result of `anchor`. Whatever analyses a market takes it too.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class Anchored:
             return SolvedMarket(
                 draws, model, model.market, model.frontier, model.tastes, is_anchored=True
             )
-        return SolvedTable.estimated(self.model, draws)
+        return SolvedExactly.estimated(self.model, draws)
 
     def _parameters(self, solved: SolvedTable, rng: np.random.Generator) -> Draws:
         """Draws of those that have a prior, and of those that are borrowed."""
@@ -117,5 +117,5 @@ class Anchored:
         }
         lines = [f"The table of {whose}, anchored under"]
         lines += [f"  {label:9} {part}" for label, part in parts.items()]
-        advice = "Next: bm.counterfactual(anchored, ...), or any other analysis."
+        advice = "Next: bm.counterfactual(anchored, ...), or bm.outcomes(anchored)."
         return "\n".join([*lines, *printed(self.notes), advice])

@@ -1,7 +1,7 @@
 """A table's markets at each draw, as estimated or under a scenario."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Self
@@ -26,6 +26,7 @@ from bayesmatch.analysis.solved.table.people import locate, people, with_types
 from bayesmatch.analysis.solved.table.remembered import MAX_BYTES, Remembered, baselines_of, digest
 from bayesmatch.analysis.solved.table.response import (
     join_inputs,
+    mean_unit,
     note_fixed_odds,
     note_range,
     typical_draws,
@@ -189,16 +190,22 @@ class SolvedTable(SolvedDraws):
             changes["populations"] = "another market's"
         return describe(changes), [*assumptions(scenario, self.model), *self.terms.notes]
 
-    def note_response(self, scenario: Scenario, changed: Self) -> list[Note]:
+    def note_response(
+        self, scenario: Scenario, changed: Self, estimated: Collection[str]
+    ) -> list[Note]:
         if not self.has_singles:
             return note_fixed_odds(scenario)
-        few = self.draws.isel(chain=[0], draw=typical_draws(self.draws))
-        baseline, changed = (replace(world, draws=few) for world in (self, changed))
-        before, after = (
-            join_inputs(list(world.map_inputs(lambda _, inputs: inputs)))
-            for world in (baseline, changed)
-        )
-        return note_range(scenario, baseline._equilibria(before), after, self.model)
+        baseline = self._equilibria(self._typical_inputs())
+        return note_range(scenario, baseline, changed._typical_inputs(), self.model, estimated)
+
+    @property
+    def mean_unit(self) -> float:
+        """The mean size of the taste shocks, relative to which the surplus is measured."""
+        return mean_unit(self.heterogeneity, self._typical_inputs())
+
+    def _typical_inputs(self) -> Inputs:
+        few = replace(self, draws=self.draws.isel(chain=[0], draw=typical_draws(self.draws)))
+        return join_inputs(list(few.map_inputs(lambda _, inputs: inputs)))
 
     def map_matchings(self, function: Callable[[Matching], ResultT]) -> list[ResultT]:
         def of(_: slice, equilibria: Equilibria) -> ResultT:

@@ -26,20 +26,8 @@ _MEANS_OF_LOGS = ("surplus", "systematic_utility_men", "systematic_utility_women
 
 
 @dataclass(frozen=True)
-class SolvedMarket(SolvedTable):
-    """Resamples of a table, whose `model` is an `estimators.resampled.SaturatedModel`."""
-
-    is_anchored: bool = False
-
-    @property
-    def has_utilities(self) -> bool:
-        return super().has_utilities and unknown_surplus(self.model) is None
-
-    @property
-    def unmeasured_gains(self) -> list[Note]:
-        if self.has_singles and (reason := unknown_surplus(self.model)):
-            return [Note(f"No figure on the gains from marriage: {reason}.", "omitted")]
-        return super().unmeasured_gains
+class SolvedExactly(SolvedTable):
+    """Tables with the surplus that fits each exactly: the `model` is a ``SaturatedModel``."""
 
     def under(self, scenario: Scenario) -> tuple[Self, Self]:
         baseline, changed = super().under(scenario)
@@ -56,8 +44,25 @@ class SolvedMarket(SolvedTable):
                     f"Market {self.markets[where]} has no {side.level} of the type "
                     f"{self.market.coords[side.level][1][kind]}, so its own surplus says nothing "
                     "of whom that type would marry. Merge it with a neighbour, or fit a bm.Model, "
-                    "whose formula gives every type a surplus."
+                    "whose formula gives every type a surplus, and use that fit as it is."
                 )
+
+
+@dataclass(frozen=True)
+class SolvedMarket(SolvedExactly):
+    """Resamples of a market's own table."""
+
+    is_anchored: bool = False
+
+    @property
+    def has_utilities(self) -> bool:
+        return super().has_utilities and unknown_surplus(self.model) is None
+
+    @property
+    def unmeasured_gains(self) -> list[Note]:
+        if self.has_singles and (reason := unknown_surplus(self.model)):
+            return [Note(f"No figure on the gains from marriage: {reason}.", "omitted")]
+        return super().unmeasured_gains
 
     def explain(self, scenario: Scenario) -> tuple[str, list[Note]]:
         description, notes = super().explain(scenario)

@@ -4,7 +4,7 @@ With a free surplus, every frontier and every ratio of taste scales fits one tab
 predicts another response to a change. A short list of them shows how much that matters.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -74,57 +74,109 @@ def note_fixed_odds(scenario: Scenario) -> list[Note]:
     return [Note(finding, "assumed_response", "Other assumptions need the singles.")]
 
 
-def note_range(scenario: Scenario, baseline: Equilibria, after: Inputs, model: Model) -> list[Note]:
+def mean_unit(tastes: Tastes, inputs: Inputs) -> float:
+    """The mean size of the taste shocks, which is 1 under every default assumption."""
+    return float(np.mean(tastes.unit(inputs))) if tastes.has_unit else 1.0
+
+
+def note_range(
+    scenario: Scenario,
+    baseline: Equilibria,
+    after: Inputs,
+    model: Model,
+    estimated: Collection[str],
+) -> list[Note]:
     """The note that the response is assumed, with the range of the change in couples.
 
-    `after` has the scenario's inputs, at the draws of the `baseline`.
+    `after` has the scenario's inputs, at the draws of the `baseline`. A frontier or tastes with a
+    parameter that is `estimated` stay as they are, and the range is over the other of the two.
     """
-    finding = "How marriages respond is an assumption here, which the data do not determine."
-    shapes = {p.name for p in (*baseline.frontier.parameters, *baseline.tastes.parameters)}
-    changes = []
-    if not (
-        scenario.frontier or scenario.heterogeneity or shapes & {*(scenario.scale_parameters or ())}
-    ):
+    families = {"frontier": baseline.frontier, "tastes": baseline.tastes}
+    names = {key: {p.name for p in family.parameters} for key, family in families.items()}
+    assumed = [key for key in families if not names[key] & {*estimated}]
+    changes = np.empty((0, 0))
+    is_reshaped = names["frontier"].union(names["tastes"]) & {*(scenario.scale_parameters or ())}
+    if not (scenario.frontier or scenario.heterogeneity or is_reshaped):
         with suppress(ConvergenceError):
-            changes = _changes_in_couples(baseline, after, model)
-    if not changes:
+            changes = _changes_in_couples(baseline, after, model, assumed)
+    if not assumed or (changes.size and _spread(changes).max() <= _ALIKE * _total(baseline)):
+        return []
+    if estimated:
+        finding = (
+            f"The response rests on the estimate of {' and '.join(estimated)}, and on "
+            f"{'a frontier that is' if assumed == ['frontier'] else 'tastes that are'} assumed."
+        )
+        others = f" Others change {_range(changes, baseline.market)}." if changes.size else ""
+        return [Note(finding + others, "partly_assumed", "Estimating both would test that.")]
+    finding = "How marriages respond is an assumption here, which the data do not determine."
+    if not changes.size:
         advice = "Other frontiers and tastes fit the table as well, and would give other effects."
         return [Note(finding, "assumed_response", advice)]
-    if np.ptp(changes) <= _ALIKE * _mean(baseline.matching.couples).sum():
-        return []
-    finding += (
-        f" Other assumptions that fit as well change the total of couples by "
-        f"{_rounded(min(changes))} to {_rounded(max(changes))}."
-    )
+    finding += f" Other assumptions that fit as well change {_range(changes, baseline.market)}."
     advice = "" if scenario.scale_parameters else "bm.robustness lists them."
     return [Note(finding, "assumed_response", advice)]
 
 
-def _changes_in_couples(baseline: Equilibria, after: Inputs, model: Model) -> list[float]:
-    """Under each assumption, at the mean table. There are none if the scenario has new types."""
-    before, market = baseline.inputs, baseline.market
+def _range(changes: np.ndarray, market: Market) -> str:
+    """That of the market in which it is widest."""
+    widest = _spread(changes).argmax()
+    place = f" in the market {market.coords['market'][1][widest]}" if market.shape[0] > 1 else ""
+    low, high = changes[:, widest].min(), changes[:, widest].max()
+    return f"the total of couples{place} by {_rounded(low)} to {_rounded(high)}"
+
+
+def _spread(changes: np.ndarray) -> np.ndarray:
+    return np.ptp(changes, axis=0)
+
+
+def _total(baseline: Equilibria) -> float:
+    return float(_mean(baseline.matching.couples).sum())
+
+
+def _changes_in_couples(
+    baseline: Equilibria, after: Inputs, model: Model, assumed: Collection[str]
+) -> np.ndarray:
+    """By assumption and market, at the mean table. There are none if the scenario has new types."""
+    before, market, matching = baseline.inputs, baseline.market, baseline.matching
     if any(((before[side] == 0) & (after[side] > 0)).any() for side in (MEN, WOMEN)):
-        return []
-    unit = baseline.tastes.unit(before) if baseline.tastes.has_unit else 1.0
+        return np.empty((0, 0))
+    unit = mean_unit(baseline.tastes, before) if "tastes" in assumed else 1.0
     with np.errstate(invalid="ignore"):  # of a pair that is impossible in both
         shifts = {
-            p: _mean(np.where(np.isfinite(before[p]), after[p] - before[p], 0.0) / unit)
+            p: _mean(np.where(np.isfinite(before[p]), after[p] - before[p], 0.0)) / unit
             for p in (SURPLUS, GAP)
         }
-    matching = baseline.matching
     tables = [
         part.mean(axis=0) for part in (matching.couples, matching.single_men, matching.single_women)
     ]
+    kept = [] if "frontier" in assumed else [GAP, *baseline.frontier.parameters]
+    kept += [] if "tastes" in assumed else baseline.tastes.parameters
     changes = []
-    for frontier, tastes in default_assumptions(market).values():
-        fixed = arguments(0.0, 0.0, 0.0, frontier, tastes, 0.0)
-        inputs = {parameter: np.full((1, 1, 1), value) for parameter, value in fixed.items()}
+    for frontier, tastes in _alternatives(baseline, assumed):
+        given = arguments(0.0, 0.0, 0.0, frontier, tastes, 0.0)
+        inputs = {
+            parameter: _mean(before[parameter]) if parameter in kept else np.full((1, 1, 1), value)
+            for parameter, value in given.items()
+        }
         surplus = exact_surplus(tables, market, frontier, tastes, inputs)
-        inputs |= {SURPLUS: surplus + shifts[SURPLUS], GAP: shifts[GAP]}
+        inputs |= {SURPLUS: surplus + shifts[SURPLUS], GAP: inputs[GAP] + shifts[GAP]}
         inputs |= {side: _mean(after[side]) for side in (MEN, WOMEN)}
         couples = Equilibria(model, inputs, frontier, tastes, market).matching.couples
-        changes.append(float(couples.sum() - tables[0].sum()))
-    return changes
+        changes.append((couples - tables[0]).sum(axis=(-2, -1)))
+    return np.array(changes)
+
+
+def _alternatives(baseline: Equilibria, assumed: Collection[str]) -> list[tuple[Frontier, Tastes]]:
+    """The default assumptions, with the baseline's own frontier or tastes if not `assumed`."""
+    pairs = [
+        (
+            frontier if "frontier" in assumed else baseline.frontier,
+            tastes if "tastes" in assumed else baseline.tastes,
+        )
+        for frontier, tastes in default_assumptions(baseline.market).values()
+    ]
+    distinct = {repr(pair): pair for pair in pairs}.values()
+    return [pair for pair in distinct if pair[0].transferable or pair[1].has_utilities]
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
@@ -134,4 +186,5 @@ def _mean(values: np.ndarray) -> np.ndarray:
 
 def _rounded(value: float) -> str:
     """With its sign, to three significant digits or to a tenth of a couple."""
-    return f"{float(f'{value:.3g}'):+z,.1f}".removesuffix(".0")
+    text = f"{float(f'{value:.3g}'):+z,.1f}".removesuffix(".0")
+    return "0" if text == "+0" else text
