@@ -9,18 +9,19 @@ longer run mends that, and thinning keeps the fit at the size that was asked for
 """
 
 import numpy as np
+import xarray as xr
 
-from bayesmatch.fitting.coordinates import Coordinates
 from bayesmatch.fitting.diagnostics import (
     MAX_DIVERGENT_SHARE,
+    MAX_R_HAT,
+    MIN_ESS,
     RETRY_TARGET_ACCEPT,
+    SHORT_VARIABLE,
 )
 from bayesmatch.fitting.mixing import mixing
 
 _DEFAULT_TARGET_ACCEPT, _DEFAULT_CHAINS_AND_DRAWS = 0.85, (4, 1000)
 _THINNING = 4
-# A little stricter than the diagnostics, which look at the draws once they are rescaled.
-_LEAST_ESS, _MOST_R_HAT = 600, 1.008
 
 
 def second_target(target_accept: float, diverging: np.ndarray, failed: np.ndarray) -> float | None:
@@ -34,15 +35,15 @@ def second_target(target_accept: float, diverging: np.ndarray, failed: np.ndarra
     return None
 
 
-def thinning(coordinates: Coordinates, vectors: np.ndarray) -> int:
-    """How many times as long to sample, given the vectors of a run by chain and draw.
+def thinning(posterior: xr.Dataset) -> int:
+    """How many times as long to sample, given the posterior of a model with a hierarchical term.
 
-    It looks at the blocks of one number, such as an sd or τ. A user who chose the draws gets those.
+    It judges the short variables, such as an sd or τ. A user who chose the draws gets those.
     """
-    blocks = coordinates.slices.items()
-    places = [part.start for block, part in blocks if block.dense and block.size == 1]
-    if not (coordinates.sds.any() and vectors.shape[:2] == _DEFAULT_CHAINS_AND_DRAWS):
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    if shape != _DEFAULT_CHAINS_AND_DRAWS:
         return 1
-    values = vectors[..., : coordinates.dense] @ coordinates.root[places].T
-    ess, r_hat = mixing(np.ascontiguousarray(np.moveaxis(values, -1, 0)))
-    return _THINNING if ess.min() < _LEAST_ESS or r_hat.max() > _MOST_R_HAT else 1
+    arrays = [array.to_numpy().reshape(*shape, -1) for array in posterior.values()]
+    short = np.concatenate([one for one in arrays if one.shape[-1] <= SHORT_VARIABLE], axis=-1)
+    ess, r_hat = mixing(np.ascontiguousarray(np.moveaxis(short, -1, 0)))
+    return _THINNING if (ess < MIN_ESS).any() or (r_hat > MAX_R_HAT).any() else 1

@@ -144,7 +144,7 @@ def sample(
         if settings.nuts_sampler == "pymc":
             run = partial(_run_pymc, model, coordinates)
         trace, seconds = run(settings, cores, progressbar)
-        rows, earlier, careful = _rows(trace, settings), 0, settings
+        earlier, careful = 0, settings
         diverging = trace.groups["sample_stats"]["diverging"].to_numpy()
         failed = trace.failed[:, -settings.draws :]
         if target := second_target(settings.target_accept, diverging, failed):
@@ -152,30 +152,45 @@ def sample(
             say(f"{earlier} draws diverged. Sampling again, at target_accept={target}.")
             careful = replace(settings, target_accept=target)
             trace, more = run(careful, cores, progressbar)
-            rows, seconds = _rows(trace, settings), seconds + more
-        chains = rows.reshape(settings.chains, settings.draws, -1)
-        if (step := thinning(coordinates, chains)) > 1 and not failed.any():
+            seconds += more
+        groups = _finish(model, coordinates, compiled, settings, trace)
+        may_be_slow = coordinates.sds.any() and not failed.any()
+        if may_be_slow and (step := thinning(groups["posterior"][list(model.variables)])) > 1:
             say(f"The chains mix slowly. Sampling {step} times as long, and thinning.")
             trace, more = run(replace(careful, draws=step * settings.draws), cores, progressbar)
-            trace = trace.thinned(step, settings.draws)
-            rows, seconds = _rows(trace, settings), seconds + more
-        few = np.linspace(0, len(rows) - 1, CHECKED_DRAWS).astype(int)
-        check_density(model, coordinates, rows[few], trace.log_density.ravel()[few])
-        draws, log_priors = coordinates.expand(model, rows)
-        scored = draws if model.design_effect == 1 else _contracted(model, coordinates, rows)
-        groups = _groups(model, settings, trace, scored, log_priors)
-        unused = unused_parameters(model, {name: values[-1:] for name, values in draws.items()})
-        penalty = 0.0
-        if (error := model.sampling_error()) is not None:
-            rng = np.random.default_rng([settings.random_seed, 1])
-            walls = compiled if trace.failed.any() else None
-            draws, penalty = rescale(model, error, coordinates, rows, rng, walls)
-            groups["posterior"] = model.to_dataset(draws, settings.chains)
-    groups["posterior"].attrs = {
-        "design_penalty": penalty,
+            trace, seconds = trace.thinned(step, settings.draws), seconds + more
+            groups = _finish(model, coordinates, compiled, settings, trace)
+    groups["posterior"].attrs |= {
         "sampling_time": seconds,
         "tune_was_chosen": int(tune_was_chosen),
         "earlier_divergences": earlier,
+    }
+    return groups
+
+
+def _finish(
+    model: ProbabilityModel,
+    coordinates: Coordinates,
+    compiled: CompiledDensity,
+    settings: Settings,
+    trace: Trace,
+) -> Groups:
+    """The groups of one run, once its draws are checked and rescaled."""
+    rows = _rows(trace, settings)
+    few = np.linspace(0, len(rows) - 1, CHECKED_DRAWS).astype(int)
+    check_density(model, coordinates, rows[few], trace.log_density.ravel()[few])
+    draws, log_priors = coordinates.expand(model, rows)
+    scored = draws if model.design_effect == 1 else _contracted(model, coordinates, rows)
+    groups = _groups(model, settings, trace, scored, log_priors)
+    unused = unused_parameters(model, {name: values[-1:] for name, values in draws.items()})
+    penalty = 0.0
+    if (error := model.sampling_error()) is not None:
+        rng = np.random.default_rng([settings.random_seed, 1])
+        walls = compiled if trace.failed.any() else None
+        draws, penalty = rescale(model, error, coordinates, rows, rng, walls)
+        groups["posterior"] = model.to_dataset(draws, settings.chains)
+    groups["posterior"].attrs = {
+        "design_penalty": penalty,
         "thinning": trace.thinning,
         "failed_solves_in_warmup": int(trace.failed[:, : -settings.draws].sum()),
         "notes": to_json([*unused, *coordinates.rivals]),

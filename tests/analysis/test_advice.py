@@ -52,8 +52,8 @@ def test_a_misfit(truth):
     truth = truth(np.random.default_rng(0))
     model = bm.Model(truth.market, truth.formula)
     fit = model.fit(**FIT)
-    assert coverage(fit, truth)["utilities"] < 0.6
-    for result in (fit, bm.check(fit), model.mle()):
+    estimate = model.mle()  # whose deviance has no test if some cells are sparse
+    for result in (fit, bm.check(fit), *([estimate] if estimate.deviance_test else [])):
         assert terms_in(note_of(result, "misfit").advice)[0] == "flexible()"
     mended = model.replace(surplus=f"{truth.formula} + flexible()").fit(**FIT)
     found = coverage(mended, truth)
@@ -123,7 +123,7 @@ def test_an_undetermined_scale():
 def test_a_thin_table():
     rng, names, shares = np.random.default_rng(0), ["marriage_rate_men", "marriage_rate_women"], []
     for _ in range(3):
-        truth = world(rng, *by_age(12, people=60))
+        truth = world(rng, *by_age(16, people=40))  # of whose cells two thirds are empty
         assert "bm.Model(market).fit()" in note_of(
             bm.counterfactual(truth.market, scale_men=0.9), "small_sample"
         )

@@ -31,7 +31,10 @@ def test_compare_is_unrounded_and_counts_the_parameters():
 def test_a_plain_sample_has_the_figures_of_arviz():
     fits = {"slope": tu_fit(), "flat": tu_fit().model.replace(surplus="man_age").fit(**QUICK)}
     table, options = bm.compare(fits), {"round_to": "none"} if compat.DATATREE else {}
-    theirs = compat.az.compare({name: fit.idata for name, fit in fits.items()}, **options)
+    whole = compat.loo(fits["slope"].idata)  # whose _raw variables move the mean ESS a little
+    assert_allclose(whole.elpd.sum(), table.loc["slope", "elpd"], rtol=1e-8)
+    sampled = {name: compat.to_idata(fit.groups) for name, fit in fits.items()}
+    theirs = compat.az.compare(sampled, **options)
     theirs = theirs.rename(columns={"elpd_loo": "elpd", "p_loo": "p"})
     columns = ["rank", "elpd", "se", "p", "elpd_diff", "dse"]
     assert_allclose(abs(table[columns]), abs(theirs[columns].astype(float)), rtol=1e-9)

@@ -56,7 +56,7 @@ def test_an_older_fit_leaves_every_penalty_as_it_was():
     older = {"gap": as_released(fits["gap"])}
     table = bm.compare(four_times_the_variance() | older)
     before = bm.compare(fits | older)
-    assert not before.notes
+    assert [note.code for note in before.notes] == ["misfit"]
     assert_allclose(table[["elpd", "p"]], before[["elpd", "p"]])
     assert_allclose(table["dse"], 2 * before["dse"], rtol=1e-6)
     assert "earlier version" in table.notes[0]

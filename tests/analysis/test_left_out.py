@@ -43,7 +43,7 @@ def test_the_true_frontier_wins_and_the_other_fails_to_cover():
     assert table.heading[1].startswith("etu misplaces the fewest")
     of_tu, of_etu = table.heading[-2:]
     assert "FAIL to cover" in of_tu
-    assert "Add pooled(1)" in of_tu
+    assert "Add flexible()" in of_tu
     assert "FAIL" not in of_etu
     assert "too wide" not in of_etu
     assert max(map(len, repr(table).splitlines())) <= 100
@@ -128,7 +128,8 @@ def test_without_singles_the_cells_are_checked():
 @pytest.mark.slow
 def test_wide_intervals_and_fits_that_did_not_converge_are_named():
     levels = np.array([-4.0, -1.5, -3.0])[:, None, None]
-    truth, formula = {"surplus": levels - abs(AGES[:, None] - AGES)}, "man_age + pooled(1)"
+    truth = {"surplus": levels - abs(AGES[:, None] - AGES)}
+    formula = "I(abs(man_age - woman_age)) + pooled(1)"
     model = model_of(truth, market=populations(markets=3), surplus=formula)
     with pytest.warns(bm.BayesmatchWarning, match="is not reliable"):
         found = bm.leave_one_market_out(model, **QUICK | {"draws": 50, "tune": 100, "chains": 2})

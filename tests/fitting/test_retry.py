@@ -1,8 +1,6 @@
-import catalogue
 import numpy as np
 import pytest
 import xarray as xr
-from densities import whitened
 from ordinary_models import MODELS
 from scipy import signal
 
@@ -18,12 +16,13 @@ def test_only_divergences_at_the_default_target_call_for_a_second_run():
     assert second_target(0.85, many, few) is None
 
 
-def test_only_a_slow_sd_at_the_default_draws_calls_for_a_longer_run():
-    noise = np.random.default_rng(0).normal(size=(4, 1000, 200))
-    slow = signal.lfilter([0.3], [1, -0.95], noise, axis=1)
-    shrunk, plain = (whitened(catalogue.model(kind))[0] for kind in ("by market", "TU"))
-    assert thinning(shrunk, slow) == 4
-    assert thinning(shrunk, noise) == thinning(shrunk, slow[:, :900]) == thinning(plain, slow) == 1
+def test_only_a_slow_number_at_the_default_draws_calls_for_a_longer_run():
+    noise = np.random.default_rng(0).normal(size=(4, 1000, 30))
+    slow, dims = signal.lfilter([0.3], [1, -0.95], noise, axis=1), ("chain", "draw", "cell")
+    quick = xr.Dataset({"sd": (dims[:2], noise[..., 0]), "cells": (dims, slow)})
+    stuck = quick.assign(tau=(dims[:2], slow[..., 0]))
+    assert thinning(stuck) == 4
+    assert thinning(quick) == thinning(stuck.isel(draw=slice(900))) == 1
 
 
 @pytest.mark.slow
