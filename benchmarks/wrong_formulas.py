@@ -22,7 +22,7 @@ from common import Targets
 import bayesmatch as bm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from wrong_formulas import TRUTHS, coverage, covers
+from wrong_truths import TRUTHS, coverage, covers
 
 FIT = {"draws": 400, "tune": 150, "chains": 1, "cores": 1, "progressbar": False}
 RIVALS = {

@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from wrong_formulas import FORMULA, SHORTAGE, cell_noise
+from wrong_truths import FORMULA, SHORTAGE, cell_noise
 
 import bayesmatch as bm
 from bayesmatch import notes

@@ -6,11 +6,12 @@ many intervals. benchmarks/wrong_formulas.py measures the rates over many sample
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from wrong_formulas import (
+from wrong_truths import (
     FORMULA,
     SHORTAGE,
     by_age,
@@ -47,7 +48,7 @@ def errors_from(fit, term, truth):
     return abs(float((draws.mean() - truth) / draws.std()))
 
 
-@pytest.mark.parametrize("truth", [smooth_surface, interaction, panel])
+@pytest.mark.parametrize("truth", [smooth_surface, partial(interaction, sd=2), panel])
 def test_a_misfit(truth):
     truth = truth(np.random.default_rng(0))
     model = bm.Model(truth.market, truth.formula)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from simulated import etu_fit, tu_fit
-from wrong_formulas import SHORTAGE, by_age, cell_noise, covers, world
+from wrong_truths import SHORTAGE, by_age, cell_noise, covers, world
 
 import bayesmatch as bm
 

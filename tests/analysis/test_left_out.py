@@ -132,7 +132,7 @@ def test_wide_intervals_and_fits_that_did_not_converge_are_named():
     formula = "I(abs(man_age - woman_age)) + pooled(1)"
     model = model_of(truth, market=populations(markets=3), surplus=formula)
     with pytest.warns(bm.BayesmatchWarning, match="is not reliable"):
-        found = bm.leave_one_market_out(model, **QUICK | {"draws": 50, "tune": 100, "chains": 2})
+        found = bm.leave_one_market_out(model, **QUICK | {"draws": 400, "tune": 100, "chains": 1})
     assert "too wide to say much" in found.heading[-2]
     assert "did NOT converge" in found.heading[-1]
     assert not found["converged"].any()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from simulated import etu_fit, tu_fit
-from wrong_formulas import SHORTAGE, cell_noise
+from wrong_truths import SHORTAGE, cell_noise
 
 import bayesmatch as bm
 from bayesmatch.analysis.solved.scenario import Scenario

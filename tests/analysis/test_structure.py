@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from simulated import QUICK, etu_fit
-from wrong_formulas import FORMULA, SHORTAGE, by_age, world
+from wrong_truths import FORMULA, SHORTAGE, by_age, world
 
 import bayesmatch as bm
 

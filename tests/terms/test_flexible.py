@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from wrong_formulas import FORMULA, by_age, cell_noise, households, interaction, panel
+from wrong_truths import FORMULA, by_age, cell_noise, households, interaction, panel
 
 import bayesmatch as bm
 from bayesmatch.economics.family import SURPLUS

@@ -69,7 +69,7 @@ def smooth_surface(rng):
     return world(rng, types, surplus + 0.3 * root @ rng.normal(size=(10, 10)) @ root.T, men, women)
 
 
-def interaction(rng):
+def interaction(rng, sd=0.4):
     """Types of age and education. Each one's worth depends on the other, and on the partner's."""
     types = pd.DataFrame({"age": np.repeat(20.0 + 4 * np.arange(5), 3), "school": [0, 1, 2] * 5})
     age, school = (types[name].to_numpy() for name in types)
@@ -81,7 +81,7 @@ def interaction(rng):
         same * gap / 8,
         (old * schooled)[:, None] + 0 * gap,
     ]
-    surplus = -3.5 - 0.2 * gap + 1.2 * same + np.tensordot(rng.normal(0, 0.4, 4), omitted, 1)
+    surplus = -3.5 - 0.2 * gap + 1.2 * same + np.tensordot(rng.normal(0, sd, 4), omitted, 1)
     men = 12_000 * np.exp(-0.08 * (age - 20)) * np.array([1.0, 1.3, 0.6])[school]
     formula = f"{FORMULA} + I(man_school == woman_school)"
     return world(rng, types, surplus[None], men[None], 0.9 * men[None], formula)
