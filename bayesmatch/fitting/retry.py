@@ -21,7 +21,8 @@ from bayesmatch.fitting.diagnostics import (
 from bayesmatch.fitting.mixing import mixing
 
 _DEFAULT_TARGET_ACCEPT, _DEFAULT_CHAINS_AND_DRAWS = 0.85, (4, 1000)
-_THINNING = 4
+_LEAST_THINNING, _MOST_THINNING = 4, 16
+_AIM = 1500  # an ESS at which R-hat seldom exceeds its limit by chance
 
 
 def second_target(target_accept: float, diverging: np.ndarray, failed: np.ndarray) -> float | None:
@@ -46,4 +47,6 @@ def thinning(posterior: xr.Dataset) -> int:
     arrays = [array.to_numpy().reshape(*shape, -1) for array in posterior.values()]
     short = np.concatenate([one for one in arrays if one.shape[-1] <= SHORT_VARIABLE], axis=-1)
     ess, r_hat = mixing(np.ascontiguousarray(np.moveaxis(short, -1, 0)))
-    return _THINNING if (ess < MIN_ESS).any() or (r_hat > MAX_R_HAT).any() else 1
+    if not ((ess < MIN_ESS).any() or (r_hat > MAX_R_HAT).any()):
+        return 1
+    return int(np.clip(np.ceil(_AIM / np.nanmin(ess)), _LEAST_THINNING, _MOST_THINNING))

@@ -21,7 +21,7 @@ def test_only_a_slow_number_at_the_default_draws_calls_for_a_longer_run():
     slow, dims = signal.lfilter([0.3], [1, -0.95], noise, axis=1), ("chain", "draw", "cell")
     quick = xr.Dataset({"sd": (dims[:2], noise[..., 0]), "cells": (dims, slow)})
     stuck = quick.assign(tau=(dims[:2], slow[..., 0]))
-    assert thinning(stuck) == 4
+    assert 10 <= thinning(stuck) <= 16  # its ESS is 4,000 * 0.05 / 1.95, or about 100
     assert thinning(quick) == thinning(stuck.isel(draw=slice(900))) == 1
 
 
