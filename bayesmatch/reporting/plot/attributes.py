@@ -93,7 +93,7 @@ def saliency(fit: Fit | analysis.Saliency, *, indices: int = 3, prob: float = 0.
         axes[0].set_subplotspec(cast(GridSpec, axes[0].get_gridspec())[0, :])
         axes[1].remove()
     low, middle, high = canvas.quantiles(draws[name], prob).to_numpy()
-    axes[0].bar(draws["index"], middle, color=COLOURS[5], width=0.6)
+    axes[0].bar(draws["index"], middle, color=COLOURS[-1], width=0.6)
     axes[0].vlines(draws["index"], low, high, color="black")
     axes[0].set(xticks=draws["index"], xlabel="Index", ylabel=label)
     for side, (who, dim) in enumerate(zip(sides, MATRIX, strict=False)):

@@ -17,7 +17,7 @@ from bayesmatch.analysis.arguments import Labels
 from bayesmatch.errors import SpecificationError, suggest
 from bayesmatch.summaries import SAMPLE_DIMS, interval, starts_at_estimate
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 """From Okabe and Ito's palette, which colour-blind readers can tell apart."""
 GREY = "#777777"
 _SIDES = {"man": "Men", "woman": "Women", "market": "Markets"}

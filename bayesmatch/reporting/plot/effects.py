@@ -24,6 +24,7 @@ from bayesmatch.reporting.tables import with_market
 from bayesmatch.summaries import ROUNDING, SAMPLE_DIMS, starts_at_estimate
 
 _HEADLINE = ("marriage_rate_men", "marriage_rate_women", "utility_men", "utility_women")
+_SEVENTH_COLOUR = "#332288"  # for a fit beside the six default assumptions
 
 
 def surplus_shares(
@@ -137,7 +138,7 @@ def across_models(
     prob: float = 0.9,
 ) -> Figure:
     """`counterfactual` for models of the same types, with their average if they have weights."""
-    results, colours = dict(models), list(canvas.COLOURS)
+    results, colours = dict(models), [*canvas.COLOURS, _SEVENTH_COLOUR]
     first = next(iter(models.values()))
     if weights:
         results = {f"{name}, weight {weights[name]:.2f}": own for name, own in models.items()}

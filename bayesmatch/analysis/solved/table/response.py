@@ -96,10 +96,13 @@ def note_range(
     assumed = [key for key in families if not names[key] & {*estimated}]
     changes = np.empty((0, 0))
     is_reshaped = names["frontier"].union(names["tastes"]) & {*(scenario.scale_parameters or ())}
-    if not (scenario.frontier or scenario.heterogeneity or is_reshaped):
+    is_replaced = scenario.frontier or scenario.heterogeneity
+    if not assumed or (estimated and is_replaced):
+        return []
+    if not (is_replaced or is_reshaped):
         with suppress(ConvergenceError):
             changes = _changes_in_couples(baseline, after, model, assumed)
-    if not assumed or (changes.size and _spread(changes).max() <= _ALIKE * _total(baseline)):
+    if changes.size and _spread(changes).max() <= _ALIKE * _total(baseline):
         return []
     if estimated:
         finding = (
